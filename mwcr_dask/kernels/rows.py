@@ -1,0 +1,39 @@
+"""Loading one cluster's drawn rows, linearised at the current coefficients."""
+
+from typing import Any
+
+from . import codes
+from .codes import Shape, Table
+from .lanes import fma, inlined, negated
+from .links import weight_and_residual
+from .memory import Grid, gather, gather_two
+
+
+@inlined
+def load_rows(shape: Shape, table: Table, drawn: Any, slot: int, rows: Grid) -> None:
+    """Copy the covariates and the outcome. For LINEAR that is the state at beta = 0."""
+    for j in range(shape.per_cluster):
+        for pair in range(shape.width // 2):
+            left, right = gather_two(table.values, drawn, slot + j, 2 * pair)
+            rows[j, 2 * pair] = left
+            rows[j, 2 * pair + 1] = right
+        if shape.width % 2:
+            rows[j, shape.p] = gather(table.values, drawn, slot + j, shape.p)
+
+
+@inlined
+def linearise(shape: Shape, table: Table, drawn: Any, slot: int, beta: Grid, rows: Grid) -> None:
+    """Turn loaded rows into weighted covariates and a Pearson residual."""
+    for j in range(shape.per_cluster):
+        if shape.model == codes.LINEAR:
+            residual = rows[j, shape.p]
+            for a in range(shape.p):
+                residual = fma(negated(rows[j, a]), beta[a], residual)
+        else:
+            eta = gather(table.values, drawn, slot + j, shape.width)
+            for a in range(shape.p):
+                eta = fma(rows[j, a], beta[a], eta)
+            weight, residual = weight_and_residual(shape.model, eta, rows[j, shape.p])
+            for a in range(shape.p):
+                rows[j, a] *= weight
+        rows[j, shape.p] = residual
