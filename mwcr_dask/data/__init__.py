@@ -1,0 +1,1 @@
+"""Files and formulas to one immutable, cluster-sorted design."""

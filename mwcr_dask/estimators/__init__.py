@@ -1,0 +1,1 @@
+"""From a design to mergeable sums, and from the sums to estimates."""

@@ -1,0 +1,1 @@
+"""Chunks as Dask tasks, their tree of merges, checkpoints and cluster launchers."""

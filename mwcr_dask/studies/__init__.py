@@ -1,0 +1,1 @@
+"""Simulation studies, on the same kernels and execution as a fit."""
