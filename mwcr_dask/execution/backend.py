@@ -1,0 +1,40 @@
+"""What the driver needs from local threads or from a cluster."""
+
+from typing import NamedTuple, Protocol
+
+from .tasks import Summed
+
+
+class Batch(NamedTuple):
+    """A subtree whose sum comes back to the driver, computed as `tasks` equal parts."""
+
+    units: range
+    tasks: int = 1
+
+
+class Outcome(NamedTuple):
+    batch: Batch
+    value: Summed | BaseException
+
+
+class Capacity(NamedTuple):
+    cores: int
+    window: int  # tasks in flight that keep those cores busy
+    task_seconds: float  # long enough to hide the cost of scheduling
+    batch_tasks: int = 1  # a power of two
+
+
+def task_seconds(cores: int, at_least: float) -> float:
+    """At 4 ms per core the scheduler sees about 250 tasks a second, whatever the cores."""
+    return max(at_least, 0.004 * cores)
+
+
+class Backend(Protocol):
+    def capacity(self) -> Capacity: ...
+
+    def submit(self, batch: Batch) -> None: ...
+
+    def next_outcome(self, timeout: float) -> Outcome | None: ...
+
+    def close(self) -> None:
+        """Abandon whatever is in flight."""

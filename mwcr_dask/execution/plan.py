@@ -1,0 +1,83 @@
+"""Where a run is reviewed, and how its chunks are cut into tasks."""
+
+import math
+import statistics
+from collections import deque
+
+from .backend import Batch, Capacity
+
+REVIEW_BITS = 3  # reviews at 1, 2, ..., 8, 10, 12, 14, 16, 20, ... chunks: at most 25% apart
+LARGEST_TASK_CHUNKS = 1 << 16
+LEAD_TASKS_PER_CORE = 128  # how far the rest may run ahead of a task that is late
+
+
+def next_review(done: int, chunk_size: int) -> int:
+    """The first count above `done` at which a run is reviewed, if it gets that far."""
+    chunks = done // chunk_size
+    step = 1 << max(0, chunks.bit_length() - REVIEW_BITS)
+    return (chunks // step + 1) * step * chunk_size
+
+
+def is_reviewed(done: int, chunk_size: int, total: int) -> bool:
+    return done > 0 and done in (total, next_review(done - 1, chunk_size))
+
+
+def _power_of_two_within(limit: int) -> int:
+    return 1 << max(0, limit.bit_length() - 1)
+
+
+class Planner:
+    """Hands out subtrees in order. None of them spans a review."""
+
+    def __init__(self, chunk_size: int, start: int, total: int) -> None:
+        self._chunk_size = chunk_size
+        self._cursor = start
+        self._total = total
+        self._tasks_in_flight = 0
+        # A median forgets the task that waited for the compiler.
+        self._seconds_per_chunk: deque[float] = deque(maxlen=5)
+
+    def record(self, batch: Batch, seconds_per_chunk: float | None) -> None:
+        self._tasks_in_flight -= batch.tasks
+        if seconds_per_chunk is not None:
+            self._seconds_per_chunk.append(max(seconds_per_chunk, 1e-9))
+
+    def next_batch(self, capacity: Capacity, done: int, expected_total: int | None) -> Batch | None:
+        """The next subtree, or None if enough is in flight."""
+        if self._cursor >= self._total or capacity.cores == 0:
+            return None
+        likely_end = self._total
+        if expected_total is not None:
+            wanted = max(done, expected_total - 1)
+            likely_end = min(likely_end, next_review(wanted, self._chunk_size))
+        task_chunks = self._task_chunks(capacity, likely_end)
+        one_round = capacity.cores * task_chunks * self._chunk_size
+        if self._cursor >= min(likely_end + one_round, done + LEAD_TASKS_PER_CORE * one_round):
+            return None
+        # Work that may be thrown away, or whose size is a guess, only fills idle cores.
+        sure = self._cursor < likely_end and self._seconds_per_chunk
+        if self._tasks_in_flight >= (capacity.window if sure else capacity.cores):
+            return None
+        batch = self._cut(task_chunks, capacity.batch_tasks)
+        self._cursor = batch.units.stop
+        self._tasks_in_flight += batch.tasks
+        return batch
+
+    def _task_chunks(self, capacity: Capacity, likely_end: int) -> int:
+        if not self._seconds_per_chunk:
+            return 1
+        ideal = capacity.task_seconds / statistics.median_low(self._seconds_per_chunk)
+        # Tasks shrink towards the end, so that all cores finish together.
+        share = (likely_end - self._cursor) / self._chunk_size / (2 * capacity.cores)
+        chunks = min(ideal, max(share, ideal / 8), LARGEST_TASK_CHUNKS)
+        return 1 << round(math.log2(max(chunks, 1)))
+
+    def _cut(self, task_chunks: int, batch_tasks: int) -> Batch:
+        start, size = self._cursor, self._chunk_size
+        room = (min(self._total, next_review(start, size)) - start) // size
+        if room == 0:
+            return Batch(range(start, self._total))
+        first = start // size
+        alignment = first & -first or 1
+        chunks = _power_of_two_within(min(room, alignment, task_chunks * batch_tasks))
+        return Batch(range(start, start + chunks * size), max(1, chunks // task_chunks))

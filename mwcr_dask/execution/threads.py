@@ -1,0 +1,97 @@
+"""Tasks on this process's cores, through Dask's threaded scheduler."""
+
+import functools
+import queue
+import threading
+from collections.abc import Callable
+from concurrent.futures import CancelledError, Executor, Future, wait
+from typing import Any
+
+import dask.config
+import dask.system
+import dask.threaded
+from dask.task_spec import Task
+
+from .backend import Batch, Capacity, Outcome, task_seconds
+from .background import fulfil, in_background
+from .job import Job, Sums
+from .tasks import Summed, sum_subtree
+
+SECONDS_TO_END_A_CHUNK = 2.0
+
+
+class _DaemonPool(Executor):
+    """Python joins the standard pool's threads at exit, so a long chunk would hold up Ctrl-C."""
+
+    def __init__(self, threads: int) -> None:
+        self._max_workers = threads  # Dask reads the size of any executor under this name
+        self._calls: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
+        self._threads = [in_background(self._serve) for _ in range(threads)]
+
+    def _serve(self) -> None:
+        while call := self._calls.get():
+            call()
+
+    def submit(self, function: Callable[..., Any], /, *args: Any, **keywords: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        call = functools.partial(function, *args, **keywords)
+        self._calls.put(functools.partial(fulfil, future, call))
+        return future
+
+    def retire(self) -> None:
+        for _ in self._threads:
+            self._calls.put(None)
+
+
+class LocalThreads:
+    def __init__(self, job: Job[Any]) -> None:
+        self._job = job
+        self._cores = int(dask.config.get("num_workers", None) or dask.system.cpu_count())
+        self._pool = _DaemonPool(self._cores)
+        self._outcomes: queue.SimpleQueue[Outcome] = queue.SimpleQueue()
+        self._running: dict[Batch, Future[None]] = {}
+        self._abandoned = threading.Event()
+
+    def capacity(self) -> Capacity:
+        return Capacity(self._cores, 2 * self._cores, task_seconds(self._cores, at_least=0.2))
+
+    def submit(self, batch: Batch) -> None:
+        # `get` blocks until its graph is done. Small graphs that overlap on one pool leave no
+        # core idle between them.
+        self._running[batch] = in_background(self._get, batch)
+
+    def next_outcome(self, timeout: float) -> Outcome | None:
+        try:
+            outcome = self._outcomes.get(timeout=timeout)
+        except queue.Empty:
+            return None
+        del self._running[outcome.batch]
+        return outcome
+
+    def close(self) -> None:
+        self._abandoned.set()
+        running = list(self._running.values())
+
+        def retire_pool() -> None:
+            wait(running)
+            self._pool.retire()
+
+        wait([in_background(retire_pool)], timeout=SECONDS_TO_END_A_CHUNK)
+
+    def _get(self, batch: Batch) -> None:
+        key = ("mwcr-chunks", batch.units.start)
+        graph = {key: Task(key, self._sum, batch.units)}
+        try:
+            # Dask's global callbacks, such as its progress bar, cannot follow overlapping graphs.
+            value = dask.threaded.get(graph, key, pool=self._pool, callbacks=[])
+        except BaseException as error:
+            value = error
+        self._outcomes.put(Outcome(batch, value))
+
+    def _sum(self, units: range) -> Summed:
+        return sum_subtree(self._compute, self._job.payload, units, self._job.chunk_size)
+
+    def _compute(self, payload: Any, chunk: range) -> Sums:
+        if self._abandoned.is_set():
+            raise CancelledError
+        return self._job.compute(payload, chunk)
