@@ -1,0 +1,120 @@
+"""`mwcr submit`: send an analysis to a cluster."""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+from cyclopts import App, Parameter
+
+from mwcr_dask.errors import InputError
+from mwcr_dask.execution.launchers.analysis import SUBMITTABLE, Analysis
+from mwcr_dask.execution.launchers.kubernetes.options import KubernetesOptions
+from mwcr_dask.execution.launchers.slurm.options import SlurmOptions
+
+app = App(
+    name="submit",
+    help="Send a long analysis to a Slurm or Kubernetes cluster.",
+    default_parameter=Parameter(negative=()),
+)
+
+_FLATTENED = Parameter(name="*")
+_NO_OPTIONS = SlurmOptions()
+
+
+@app.command
+def slurm(
+    *command: str,
+    options: Annotated[SlurmOptions, _FLATTENED] = _NO_OPTIONS,
+    dry_run: bool = False,
+) -> int:
+    """Queue a job that starts worker jobs, runs the analysis and resumes it when stopped.
+
+    For example: `mwcr submit slurm --jobs 8 --cores 16 -- fit data.csv --formula "y ~ x"
+    --groups id`
+
+    Parameters
+    ----------
+    command
+        After `--`: a fit, compare or simulate command.
+    dry_run
+        Check the analysis and print the job script. Nothing is queued.
+    """
+    from mwcr_dask.cli.main import run_command
+    from mwcr_dask.execution.launchers.slurm.submit import submit
+
+    return submit(options, _to_submit(command), run_command, dry_run)
+
+
+@app.command
+def kubernetes(
+    *command: str, options: Annotated[KubernetesOptions, _FLATTENED], dry_run: bool = False
+) -> int:
+    """Create a Job that runs the analysis on a DaskCluster, and resumes it when evicted.
+
+    For example: `mwcr submit kubernetes --image lab/mwcr:0.1 --volume study -- fit data.csv
+    --formula "y ~ x" --groups id`
+
+    Parameters
+    ----------
+    command
+        After `--`: a fit, compare or simulate command.
+    dry_run
+        Print the manifests. Nothing is created.
+    """
+    from mwcr_dask.cli.main import run_command
+    from mwcr_dask.execution.launchers.kubernetes.submit import submit
+
+    return submit(options, _to_submit(command), run_command, dry_run)
+
+
+@app.command(show=False)
+def slurm_driver(*command: str, options: Annotated[SlurmOptions, _FLATTENED] = _NO_OPTIONS) -> int:
+    """What the driver job runs."""
+    from mwcr_dask.execution.launchers.slurm.driver import drive
+
+    return drive(options.resolved("mwcr"), command)
+
+
+@app.command(show=False)
+def kubernetes_driver(*command: str) -> int:
+    """What the driver pod runs."""
+    from mwcr_dask.cli.main import run_command
+    from mwcr_dask.execution.launchers.kubernetes.driver import drive
+
+    analysis, scheduler = _parse(command)
+    if scheduler is None:
+        raise InputError("The driver pod's command needs --scheduler tcp://NAME-scheduler:8786.")
+    return drive(analysis, scheduler, run_command)
+
+
+@app.command(show=False)
+def kubernetes_cleanup(name: str, namespace: str, /) -> None:
+    """What runs beside the scheduler, to remove it and the workers at the end."""
+    from mwcr_dask.execution.launchers.kubernetes.cleanup import remove_cluster_after_job
+
+    remove_cluster_after_job(name, namespace)
+
+
+def _parse(command: Sequence[str]) -> tuple[Analysis, str | None]:
+    from mwcr_dask.cli.main import parse_command
+
+    if not command or command[0] not in SUBMITTABLE:
+        found = f"not {command[0]!r}" if command else "but there is nothing"
+        raise InputError(
+            f"After `--` comes fit, compare or simulate, {found}. For example: "
+            '-- fit data.csv --formula "y ~ x" --groups id'
+        )
+    parsed = parse_command(list(command))
+    analysis = Analysis(tuple(command), parsed.data, parsed.checkpoint, tuple(parsed.outputs))
+    return analysis, parsed.scheduler
+
+
+def _to_submit(command: Sequence[str]) -> Analysis:
+    analysis, scheduler = _parse(command)
+    if scheduler is not None:
+        raise InputError("A submitted run starts a scheduler of its own. Leave out --scheduler.")
+    if "--check" in command:
+        raise InputError(
+            "With --check the job would compute nothing. To check without submitting, put "
+            "--dry-run before the `--`."
+        )
+    return analysis

@@ -1,0 +1,1 @@
+"""Sending an analysis to a Slurm or Kubernetes cluster."""
