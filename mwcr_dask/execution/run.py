@@ -1,19 +1,140 @@
-"""Running a job to its end."""
+"""Running a job to its end, or to an end from which it can resume."""
 
-from contextlib import closing
-from typing import Any
+import sys
+import warnings
+from contextlib import closing, suppress
+from typing import TYPE_CHECKING, Any
 
+from mwcr_dask.errors import InputError, Interrupted, RunStoppedError, RunWarning
+
+from .backend import Backend
+from .blas import single_threaded_blas
+from .checkpoint import Location
+from .checkpoint.saver import Saver
 from .driver import Driver
-from .job import Job, T
+from .job import Job, T, Tally
+from .progress import Progress
+from .signals import StopSignals
 from .threads import LocalThreads
 from .tree import Frontier
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 def run(
-    job: Job[T], *, client: Any = None, checkpoint: Any = None, progress: bool | None = None
+    job: Job[T],
+    *,
+    client: "Client | None" = None,
+    checkpoint: Location | None = None,
+    progress: bool | None = None,
 ) -> T:
-    driver = Driver(job, Frontier(job.chunk_size))
-    with closing(LocalThreads(job)) as backend:
-        while not driver.finished:
-            driver.step(backend)
-    return job.finalize(driver.frontier.tally(job.settings), None)
+    """Compute a job's sums, or those that `checkpoint` lacks, and return its result.
+
+    With no `client` the current one is used if there is one, and otherwise local threads.
+    """
+    if job.total < 1 or job.chunk_size < 1:
+        raise InputError(f"A run needs 1 or more {job.unit}, not {min(job.total, job.chunk_size)}.")
+    client = _usable_client(client)
+    with StopSignals() as signals:
+        saver = None if checkpoint is None else Saver(checkpoint, job, signals.check)
+        stored = saver.resumed if saver else None
+        driver = Driver(job, stored.frontier if stored else Frontier(job.chunk_size))
+
+        def result() -> T:
+            resumed: Tally | None = stored.tally() if stored else None
+            return job.finalize(driver.frontier.tally(job.settings), resumed)
+
+        try:
+            _drive_and_save(job, driver, client, saver, signals, progress)
+            signals.check()  # or a loop over many short runs could miss its Ctrl-C
+        except (Interrupted, RunStoppedError) as stop:
+            stop.args = (f"{stop} {_what_is_kept(job, driver.frontier.done, saver)}",)
+            if driver.frontier.done:
+                with suppress(Exception):  # too few units so far, say
+                    stop.result = result()
+            raise
+    return result()
+
+
+def _drive_and_save(
+    job: Job[Any],
+    driver: Driver,
+    client: "Client | None",
+    saver: Saver | None,
+    signals: StopSignals,
+    progress: bool | None,
+) -> None:
+    try:
+        with single_threaded_blas():
+            driver.review_if_due()
+            if not driver.finished:
+                _drive(job, driver, client, saver, signals, progress)
+    except BaseException as cause:
+        if saver:
+            try:
+                saver.save_now(driver.frontier, signals.check_grace, finished=False)
+            except (RunStoppedError, InputError) as error:
+                if error is not cause:
+                    warnings.warn(str(error), RunWarning, stacklevel=3)
+        raise
+    if saver:
+        saver.save_now(driver.frontier, signals.check_grace, finished=True)
+
+
+def _drive(
+    job: Job[Any],
+    driver: Driver,
+    client: "Client | None",
+    saver: Saver | None,
+    signals: StopSignals,
+    progress: bool | None,
+) -> None:
+    display = Progress(progress, job.unit, job.total)
+    try:
+        with closing(_backend(job, client, display)) as backend:
+            while not driver.finished:
+                signals.check()
+                display.update(driver.computed, driver.review)
+                if saver:
+                    saver.save_if_due(driver.frontier)
+                driver.step(backend)
+    finally:
+        display.close(driver.frontier.done, driver.review)
+
+
+def _backend(job: Job[Any], client: "Client | None", display: Progress) -> Backend:
+    if client is None:
+        return LocalThreads(job)
+    from .cluster import ClusterTasks
+
+    return ClusterTasks(job, client, display.say)
+
+
+def _usable_client(client: "Client | None") -> "Client | None":
+    if client is None and "distributed" not in sys.modules:
+        return None
+    from distributed import Client, get_worker
+
+    if client is None:
+        with suppress(ValueError):
+            get_worker()
+            return None  # tasks that wait for other tasks could take every thread of the cluster
+        with suppress(ValueError):
+            current = Client.current()
+            return None if current.asynchronous else current
+        return None
+    if not isinstance(client, Client):
+        raise InputError(
+            f"client must be a distributed.Client, not {type(client).__name__}. "
+            "Pass Client(cluster) or Client(address)."
+        )
+    if client.asynchronous:
+        raise InputError("An asynchronous Client cannot be used. Pass a blocking one.")
+    return client
+
+
+def _what_is_kept(job: Job[Any], done: int, saver: Saver | None) -> str:
+    if saver is None:
+        return f"{done:,} {job.unit} were done. With a checkpoint, a run can resume."
+    return f"{saver.saved:,} {job.unit} are saved in {saver.location}."

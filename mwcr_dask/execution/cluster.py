@@ -1,0 +1,215 @@
+"""Tasks on a Dask cluster whose workers may come and go."""
+
+import asyncio
+import concurrent.futures
+import itertools
+import queue
+import secrets
+import time
+import warnings
+from collections import Counter
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from typing import Any
+
+from dask.task_spec import Task, TaskRef
+from dask.typing import Key
+from distributed import Client, Future, KilledWorker
+
+from mwcr_dask import __version__
+from mwcr_dask.errors import InputError, RunStoppedError, RunWarning
+
+from .backend import Batch, Capacity, Outcome, task_seconds
+from .job import Job
+from .options import scheduler_silence_seconds
+from .parcel import WRONG_VERSION, guarded, merge_on_worker, pack, sum_on_worker
+from .roster import Roster, Workers, describe_unfit
+from .tasks import Summed
+from .tree import split
+
+LARGEST_MERGE = 16
+DEATHS_PER_BATCH = 16
+RETURNED_BYTES_PER_SECOND = 10e6  # for each core; large sums need long tasks
+QUIET_WAIT_SECONDS = 1.0
+WAIT_REMINDER_SECONDS = 300.0
+CANCEL_SECONDS = 2.0
+
+
+class ClusterTasks:
+    def __init__(self, job: Job[Any], client: Client, say: Callable[[str], None]) -> None:
+        self._job, self._client, self._say = job, client, say
+        self._check_connection()
+        self._run = secrets.token_hex(8)
+        self._serials = itertools.count()
+        self._sum = guarded(sum_on_worker, __version__)
+        self._merge = guarded(merge_on_worker, __version__)
+        self._in_flight: dict[Batch, Future] = {}
+        self._to_repeat: list[Batch] = []
+        self._arrivals: queue.SimpleQueue[tuple[Batch, Key, Any]] = queue.SimpleQueue()
+        self._deaths: Counter[Batch] = Counter()
+        self._sums_bytes = 0
+        self._workers: Workers | None = None
+        self._cores = 0
+        self._started = False
+        self._allowed: list[str] | None = None  # None: any worker
+        self._reminder: float | None = None
+        self._said_waiting = False
+        self._silence_limit = scheduler_silence_seconds()
+        self._last_look = time.monotonic()
+        # Sent at once, since an adaptive cluster starts no worker until it has a task.
+        self._parcel = self._send_parcel()
+        self._roster = Roster(client)
+        self._watch = self._on_loop(self._roster.watch())
+
+    def capacity(self) -> Capacity:
+        self._check_connection()
+        self._check_silence()
+        if (workers := self._roster.workers) and workers is not self._workers:
+            self._admit(workers)
+        self._announce_waiting()
+        cores = self._cores
+        seconds = task_seconds(cores, max(0.4, self._sums_bytes / RETURNED_BYTES_PER_SECOND))
+        batch_tasks = min(LARGEST_MERGE, 1 << max(0, cores.bit_length() - 2))
+        return Capacity(cores, 3 * cores, seconds, batch_tasks)
+
+    def submit(self, batch: Batch) -> None:
+        try:
+            if self._parcel.status in ("error", "cancelled"):
+                self._parcel = self._send_parcel()
+            graph, root = self._graph(batch)
+            # The driver takes sums in order, so early units come first, repeated ones too.
+            priority = -(batch.units.start // self._job.chunk_size)
+            future = self._client.get(
+                graph, [root], sync=False, workers=self._allowed, priority=priority
+            )[0]
+        except Exception:
+            self._check_connection()
+            raise
+        self._in_flight[batch] = future
+        self._on_loop(self._fetch(batch, future))
+
+    def next_outcome(self, timeout: float) -> Outcome | None:
+        while self._to_repeat and self._cores:
+            self.submit(self._to_repeat.pop())
+        try:
+            batch, key, value = self._arrivals.get(timeout=timeout if self._workers else 0.01)
+        except queue.Empty:
+            return None
+        if batch not in self._in_flight or self._in_flight[batch].key != key:
+            return None  # from an attempt that was given up
+        future = self._in_flight.pop(batch)
+        task_raised = future.status == "error"
+        future.release()
+        if isinstance(value, tuple):
+            self._deaths.pop(batch, None)
+            self._sums_bytes = sum(array.nbytes for array in value[0].values())
+            return Outcome(batch, Summed(*value))
+        if isinstance(value, KilledWorker):
+            self._deaths[batch] += value.allowed_failures + 1
+            if self._deaths[batch] >= DEATHS_PER_BATCH:
+                return Outcome(batch, self._deadly(batch, value))
+        elif isinstance(value, ImportError) and value.args[:1] == (WRONG_VERSION,):
+            self._roster.doubt(value.args[1])
+            self._cores = 0  # until the roster has been brought up to date
+        elif task_raised or not isinstance(value, concurrent.futures.CancelledError | OSError):
+            self._check_connection()
+            return Outcome(batch, value)
+        self._to_repeat.append(batch)
+        return None
+
+    def close(self) -> None:
+        self._watch.cancel()
+        self._cancel([*self._in_flight.values(), self._parcel])
+        self._in_flight.clear()
+
+    def _send_parcel(self) -> Future:
+        key = (f"mwcr-data-{self._run}", next(self._serials))
+        parcel = pack(self._job)
+        # A task, not scattered data: the scheduler can then replace it when workers die.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self._client.submit(lambda data: data, parcel, key=key)
+
+    def _graph(self, batch: Batch) -> tuple[dict[Key, Task], Key]:
+        graph: dict[Key, Task] = {}
+        for units in split(batch.units, len(batch.units) // batch.tasks):
+            key = (f"mwcr-chunks-{self._run}", next(self._serials))
+            bounds = (units.start, units.stop, self._job.chunk_size)
+            graph[key] = Task(key, self._sum, TaskRef(self._parcel.key), *bounds)
+        if batch.tasks > 1:
+            key = (f"mwcr-merge-{self._run}", next(self._serials))
+            graph[key] = Task(key, self._merge, *map(TaskRef, graph))
+        return graph, key
+
+    def _on_loop(self, coroutine: Coroutine[Any, Any, None]) -> concurrent.futures.Future[None]:
+        tornado_loop: Any = self._client.loop
+        return asyncio.run_coroutine_threadsafe(coroutine, tornado_loop.asyncio_loop)
+
+    async def _fetch(self, batch: Batch, future: Future) -> None:
+        try:
+            value = await future
+        except GeneratorExit:
+            raise
+        except BaseException as error:
+            value = error
+        self._arrivals.put((batch, future.key, value))
+
+    def _cancel(self, futures: list[Future]) -> None:
+        async def cancel() -> None:
+            await self._client.cancel(futures)
+
+        if self._client.status == "running":
+            with suppress(Exception):  # a scheduler that is gone has no tasks to cancel
+                self._on_loop(cancel()).result(CANCEL_SECONDS)
+
+    def _check_connection(self) -> None:
+        if self._client.status != "running":
+            raise RunStoppedError("The connection to the Dask scheduler is lost or closed.")
+
+    def _check_silence(self) -> None:
+        now = time.monotonic()
+        if now - self._last_look > self._silence_limit / 2:
+            self._roster.heard = now  # it was this process that stood still, suspended perhaps
+        self._last_look = now
+        if now - self._roster.heard > self._silence_limit:
+            raise RunStoppedError(
+                f"The Dask scheduler has not answered for {self._silence_limit:g} s."
+            )
+
+    def _admit(self, workers: Workers) -> None:
+        known = self._workers.unfit if self._workers else {}
+        if workers.unfit and not self._started:
+            raise InputError(f"{describe_unfit(workers.unfit)} Install the same version on all.")
+        if new := {key: fault for key, fault in workers.unfit.items() if key not in known}:
+            warnings.warn(
+                f"{describe_unfit(new)} The run goes on without them.", RunWarning, stacklevel=2
+            )
+        self._workers, self._cores = workers, sum(workers.fit.values())
+        self._started |= self._cores > 0
+        if self._allowed and not set(self._allowed) <= set(workers.fit):
+            # Tasks tied to workers that have left could wait for ever.
+            self._cancel(list(self._in_flight.values()))
+            self._to_repeat += self._in_flight
+            self._in_flight.clear()
+        self._allowed = sorted(workers.fit) if workers.unfit else None
+
+    def _announce_waiting(self) -> None:
+        now = time.monotonic()
+        if self._workers is None or self._workers.fit:
+            if self._said_waiting:
+                self._say("Workers have arrived. The run goes on.")
+            self._reminder, self._said_waiting = None, False
+        elif self._reminder is None:
+            self._reminder = now + QUIET_WAIT_SECONDS
+        elif now >= self._reminder:
+            self._say("Waiting for workers: the cluster has none that can take work.")
+            self._reminder, self._said_waiting = now + WAIT_REMINDER_SECONDS, True
+
+    def _deadly(self, batch: Batch, cause: KilledWorker) -> RuntimeError:
+        error = RuntimeError(
+            f"{self._deaths[batch]} workers died while they had {self._job.unit} "
+            f"{batch.units.start:,} to {batch.units.stop - 1:,}. That work probably crashes them "
+            "or takes all their memory: see the workers' logs, or give them more memory."
+        )
+        error.__cause__ = cause
+        return error
