@@ -1,0 +1,69 @@
+"""Dates written as text."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = re.compile(
+    rf"(?:\d{{4}}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d\d(?:\d\d)?"
+    rf"|\d\d?[- ]?{_MONTH}[- ]?\d\d(?:\d\d)?|{_MONTH} \d\d?,? \d{{4}})"
+    r"(?:[ T:]\d\d?:\d\d.*)?",
+    re.IGNORECASE,
+)
+_DAYS = [
+    *(f"%Y{mark}%m{mark}%d" for mark in "-/."),
+    *(f"%d{mark}%m{mark}{year}" for mark in "-/." for year in ("%Y", "%y")),
+    *(f"%m{mark}%d{mark}{year}" for mark in "-/" for year in ("%Y", "%y")),  # never with dots
+    *(f"%y{mark}%m{mark}%d" for mark in "-/"),
+    *(f"%d{mark}%b{mark}{year}" for mark in ("-", " ", "") for year in ("%Y", "%y")),
+    *("%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%b %d %Y", "%B %d %Y"),
+]
+_CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p", ":%H:%M:%S")
+_CLOCK = re.compile(r"[ T:]\d\d?:\d\d.*")
+
+
+def looks_like_date(text: str) -> bool:
+    return _DATE.fullmatch(text) is not None
+
+
+def parse_dates(texts: Sequence[str], date_format: str) -> np.ndarray:
+    """Microsecond dates, NaT where the format does not fit. Those with a zone become UTC."""
+    dates = pd.to_datetime(list(texts), format=date_format, errors="coerce", utc=True)
+    return dates.tz_localize(None).as_unit("us").to_numpy(copy=True)
+
+
+def best_readings(texts: Sequence[str]) -> dict[str, np.ndarray]:
+    """The distinct readings that make dates of most texts, by their order of day and month."""
+    if all(re.match(r"\d{4}-\d\d-\d\d", text) for text in texts):
+        return {"ISO8601": parse_dates(texts, "ISO8601")}
+    clocks = _CLOCKS if any(_CLOCK.search(text) for text in texts) else _CLOCKS[:1]
+    probe = [_CLOCK.sub("", text) for text in texts[:50]]
+    readings = {
+        day: _with_any_clock(texts, day, clocks)
+        for day in _DAYS
+        if not np.isnat(parse_dates(probe, day)).all()
+    }
+    fewest = min((np.isnat(dates).sum() for dates in readings.values()), default=0)
+    best: dict[str, np.ndarray] = {}
+    for day, dates in readings.items():
+        is_new = not any(np.array_equal(dates, seen, equal_nan=True) for seen in best.values())
+        if np.isnat(dates).sum() == fewest and is_new:
+            best[day] = dates
+    return best
+
+
+def parse_given(texts: Sequence[str], date_format: str) -> np.ndarray:
+    """Dates in the user's format, which need not mention the time of day."""
+    return _with_any_clock(texts, date_format, ("",) if "%M" in date_format else _CLOCKS)
+
+
+def _with_any_clock(texts: Sequence[str], day: str, clocks: Sequence[str]) -> np.ndarray:
+    dates = np.full(len(texts), np.datetime64("NaT", "us"))
+    for clock in clocks:
+        left = np.flatnonzero(np.isnat(dates))
+        if left.size:
+            dates[left] = parse_dates([texts[at] for at in left.tolist()], day + clock)
+    return dates
