@@ -22,8 +22,10 @@ _BLOCK_BYTES = 1 << 22
 _NO_NUMBER = ["", "NA", "."]
 
 
-def is_measurement(column: Column) -> bool:
-    """Whether plain numbers in this column mean just what they say."""
+def is_measurement(column: Column, sample: list[str]) -> bool:
+    """Whether plain numbers in this column mean just what they say, however they are spelled."""
+    if column.maybe_id and not any(len(cell.partition(".")[2]) > 4 for cell in sample):
+        return False
     has_points = (column.decimal or column.trusted_marks) == "."
     return has_points and not (column.is_label or (column.is_time and column.date_format))
 
@@ -49,8 +51,8 @@ def read_in_bulk(
     numeric = {
         at
         for at, column in selection.columns.items()
-        if is_measurement(column)
-        and all(_may_be_plain(cell) for row in dialect.sample for cell in row[at : at + 1])
+        if is_measurement(column, dialect.sample_of(at))
+        and all(map(_may_be_plain, dialect.sample_of(at)))
     }
     n_rows = n_lines - dialect.lines_before_data
     parsed = _parse(path, dialect, list(selection.columns), numeric)

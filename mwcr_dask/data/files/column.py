@@ -24,6 +24,7 @@ class Column:
     as_text: bool = False
     as_codes: bool = False
     maybe_unused: bool = False  # its faults are warnings, since nobody asked for it by name
+    maybe_id: bool = False  # all columns were asked for, and none named as the clusters
     in_file: bool = False
     missing: tuple[str, ...] = ()
     decimal: str | None = None

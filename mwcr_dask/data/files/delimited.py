@@ -57,7 +57,9 @@ def _read_by_row(
                 parts.append(_pack([row[at] for row in batch]))
     if recent:
         refuse_total_row(texts_of(recent[-1]), recent[:-1], f"line {line_of[-1]}")
-    return selection.frame(lambda at, column: _values(pieces.pop(at), column), len(line_of))
+    return selection.frame(
+        lambda at, column: _values(pieces.pop(at), column, dialect.sample_of(at)), len(line_of)
+    )
 
 
 def _checked_rows(lines: Iterable[str], dialect: Dialect, line_of: array) -> Iterator[list[str]]:
@@ -104,9 +106,9 @@ def _pack(cells: list[str]) -> bytes:
     return _JOINT.join(cells).encode(errors="surrogatepass")
 
 
-def _values(parts: list[bytes], column: Column) -> pd.Series:
+def _values(parts: list[bytes], column: Column, sample: list[str]) -> pd.Series:
     joint = _pack(["", ""])
-    if is_measurement(column) and (numbers := _plain_numbers(parts, joint)) is not None:
+    if is_measurement(column, sample) and (numbers := _plain_numbers(parts, joint)) is not None:
         return plain(whole_if_possible(pd.Series(numbers, copy=False)), column)
     text = joint.join(parts).decode(errors="surrogatepass")
     cells = text.split(_JOINT) if parts else []
@@ -120,7 +122,7 @@ def _values(parts: list[bytes], column: Column) -> pd.Series:
         )
     # pandas takes a NUL for the end of a text when it looks for equal ones.
     if "\0" in text:
-        cells = [cell.replace("\0", "") for cell in cells]
+        cells = [cell.strip("\0").replace("\0", "\N{REPLACEMENT CHARACTER}") for cell in cells]
     return from_untyped(np.array(cells, dtype=object), column)
 
 

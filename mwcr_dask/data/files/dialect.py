@@ -31,6 +31,9 @@ class Dialect:
     lines_before_data: int
     sample: list[list[str]]
 
+    def sample_of(self, at: int) -> list[str]:
+        return [row[at] for row in self.sample if at < len(row)]
+
 
 def records(lines: Iterable[str], sep: str) -> Any:
     """A `csv.reader`, whose `line_num` counts the lines consumed."""
@@ -71,7 +74,7 @@ def _fitness(lines: list[str], sep: str, request: Request) -> tuple[int, float]:
     widths = Counter(len(row) for row in rows if len(row) > 1)
     share = max(widths.values(), default=0) / max(len(rows), 1)
     if sep == " ":
-        share = share / 2 if share > 0.9 else -1
+        share = share / 2 if share > 0.5 else -1
     matches = max(map(request.count_among, rows), default=0) if share >= 0 else 0
     return matches, share
 

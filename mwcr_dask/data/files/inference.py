@@ -15,6 +15,7 @@ from mwcr_dask.data.files.cells import (
 )
 from mwcr_dask.data.files.column import Column, option, warn
 from mwcr_dask.data.files.labels import as_labels
+from mwcr_dask.data.files.numerals import parse_number
 from mwcr_dask.data.files.quantities import FEW_LEVELS, as_dates, as_numbers, as_truths
 from mwcr_dask.errors import InputError
 
@@ -59,7 +60,30 @@ def _untyped(cells: Cells) -> pd.Series:
         return as_labels(cells)
     filled = cells.without(is_missing_mark)
     values = _factor_codes(filled) if column.is_factor else _quantity(filled)
-    return as_labels(cells) if values is None else values
+    if values is None or (column.maybe_id and _would_merge_ids(filled, values)):
+        return as_labels(cells)
+    return values
+
+
+def _would_merge_ids(cells: Cells, numbers: pd.Series) -> bool:
+    """Whether to keep a column as text because nobody has said which column holds the ids."""
+    texts = {spelling(cell) for cell in cells.distinct}
+    if numbers.dtype.kind not in "if" or numbers.nunique() == len(texts):
+        return False
+    by_value: dict[float, str] = {}
+    for text in sorted(texts):
+        value = parse_number(text, ".")
+        if value is None or (first := by_value.setdefault(value, text)) == text:
+            continue
+        is_whole = all(text.isdecimal() for text in texts)
+        outcome = (
+            "It is kept as text, in case these are different ids."
+            if is_whole
+            else "They are read as one number; if they are ids, pass the column as groups."
+        )
+        warn(f"The column {cells.column.name!r} holds both {first!r} and {text!r}. {outcome}")
+        return is_whole
+    return False
 
 
 def _factor_codes(cells: Cells) -> pd.Series | None:

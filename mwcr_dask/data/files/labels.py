@@ -20,16 +20,17 @@ _SPREADSHEET_ERROR = re.compile(r"#(?:REF!|VALUE!|DIV/0!|NAME\?|NUM!)")
 def as_labels(cells: Cells) -> pd.Series:
     """The cells of a text file or a sheet as text, where "NA" may or may not be a value."""
     column = cells.column
-    if not column.as_text:
-        cells = _without_missing_marks(cells)
+    if column.as_text:
+        return cells.as_text()
+    cells = _without_missing_marks(cells)
     texts = [spelling(cell) for cell in cells.distinct]
     for at, text in enumerate(texts):
-        if _SPREADSHEET_ERROR.fullmatch(text) and not column.as_text:
+        if _SPREADSHEET_ERROR.fullmatch(text):
             raise InputError(
                 f"The column {column.name!r} holds the spreadsheet error {cells.show(at)}. "
                 f"Correct the cell, or mark it missing with {option('missing', [text])}."
             )
-    if column.is_id and not column.as_text:
+    if column.is_id:
         _refuse_shortened_ids(cells)
     _warn_of_two_spellings(texts, column)
     return cells.as_text()
@@ -79,11 +80,13 @@ def _refuse_shortened_ids(cells: Cells) -> None:
 
 
 def _warn_of_two_spellings(texts: list[str], column: Column) -> None:
-    known = set(texts)
+    first_spelling: dict[str, str] = {}
     for text in texts:
-        if text.endswith(".0") and text[:-2] in known:
+        first = first_spelling.setdefault(text.casefold().removesuffix(".0"), text)
+        if first != text:
             warn(
-                f"The column {column.name!r} holds both {text[:-2]!r} and {text!r}. They are kept "
-                "apart; if they mean the same, spell them alike."
+                f"The column {column.name!r} holds both {first!r} and {text!r}. They are kept "
+                "apart. If they mean the same, spell them alike; if not, list the column in "
+                "factors (--factors)."
             )
             return

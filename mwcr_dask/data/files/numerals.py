@@ -6,6 +6,7 @@ from collections.abc import Iterable
 _SPELLINGS = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{RIGHT SINGLE QUOTATION MARK}": "'"}
     | dict.fromkeys("\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}", " ")
+    | {chr(0xFEE0 + ord(narrow)): narrow for narrow in "+-.,0123456789"}  # full-width forms
 )
 _INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 OTHER_MARK = {".": ",", ",": "."}

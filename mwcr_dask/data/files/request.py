@@ -86,6 +86,7 @@ class Request:
             is_time=name == self.time,
             is_factor=name in self.factors,
             maybe_unused=name not in self.names,
+            maybe_id=self.columns is None and self.groups is None,
             **settings,
         )
 
