@@ -25,8 +25,9 @@ def _candidates() -> list[Path]:
     places = [Path(tempfile.gettempdir()) / f"mwcr_dask-{user}"]
     # On a cluster the home folder is a network disk, where Numba's cache has crashed.
     if "SLURM_JOB_ID" not in os.environ:
-        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-        places.insert(0, Path(home) / "mwcr_dask")
+        with contextlib.suppress(RuntimeError):  # a container's user may have no home
+            home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+            places.insert(0, Path(home) / "mwcr_dask")
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         places.insert(0, Path(chosen).absolute() / "mwcr_dask")
     return [place for place in places if place.is_absolute()]

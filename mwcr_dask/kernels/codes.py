@@ -51,6 +51,7 @@ class Table(NamedTuple):
     pilot_shrink: float  # c in R^-1 ~ I - cJ at the pilot's exchangeable correlation
     noise: float  # the root of the pilot's dispersion: about one standard error
     reach: float  # the longest first step
+    safe_step: float  # a scoring step under independence that is shorter rules out separation
 
 
 class BlockSums(NamedTuple):
@@ -63,9 +64,8 @@ class BlockSums(NamedTuple):
     counts: NDArray[np.float64]
     beta: NDArray[np.float64]
     control: NDArray[np.float64]
-    reduced: NDArray[np.float64]  # beta - control
     beta_square: NDArray[np.float64]
-    reduced_square: NDArray[np.float64]
+    reduced_square: NDArray[np.float64]  # of beta - control
     cov: NDArray[np.float64]
     cov_bc: NDArray[np.float64]
     unidentified: NDArray[np.float64]  # directions that a single cluster determines
@@ -74,5 +74,5 @@ class BlockSums(NamedTuple):
 
     @classmethod
     def zeros(cls, blocks: int, p: int, n: int) -> "BlockSums":
-        shapes = [(FULL_LEVERAGE + 1,), *[(p,)] * 3, *[(p, p)] * 5, *[(p, n)] * 2]
+        shapes = [(FULL_LEVERAGE + 1,), *[(p,)] * 2, *[(p, p)] * 5, *[(p, n)] * 2]
         return cls(*(np.zeros((blocks, *shape)) for shape in shapes))

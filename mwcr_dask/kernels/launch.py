@@ -27,7 +27,7 @@ LARGEST_SPECIALISED = 16  # beyond this p or B, loops are long enough as they ar
 
 _DRAWS = numba.typeof(Draws(np.zeros(1, np.int64), 0, False))
 _DRAWN, _MARKS = types.uint32[:, ::1], types.boolean[::1]
-_TABLE = numba.typeof(Table(np.zeros((2, 2)), 0, 0.0, 0.0, 0.0))
+_TABLE = numba.typeof(Table(np.zeros((2, 2)), 0, 0.0, 0.0, 0.0, 0.0))
 _SUMS = numba.typeof(BlockSums.zeros(2, 2, 2))
 
 _lock = threading.Lock()
@@ -55,11 +55,13 @@ def _was_built_before(shape: Shape) -> bool:
     return cache.is_cached(sum_outputations, _signature(shape))
 
 
-def _best_kernel(shape: Shape) -> Any:
+def best_kernel(shape: Shape, seconds_ahead: float = 0.0) -> Any:
+    """`seconds_ahead` is the work that is sure to come, at the general build's speed."""
     if shape in _builds:
         return _builds[shape]
     small = max(shape.p, shape.per_cluster) <= LARGEST_SPECIALISED
-    earned = _seconds_spent[shape] > SPECIALISE_AFTER_SECONDS or _was_built_before(shape)
+    work = max(_seconds_spent[shape], seconds_ahead / 2)
+    earned = work > SPECIALISE_AFTER_SECONDS or _was_built_before(shape)
     # While one thread compiles, the others go on with the general build.
     busy = _lock.locked() and None in _builds
     return fit_kernel(shape if small and earned and not busy else None)
@@ -79,7 +81,7 @@ def sum_blocks(
     kernel: Any = None,
 ) -> BlockSums:
     """Fit `outputations`, and sum them in blocks of `block_size`, a multiple of LANES."""
-    kernel = kernel or _best_kernel(shape)
+    kernel = kernel or best_kernel(shape)
     count = len(outputations)
     sums = BlockSums.zeros(-(-count // block_size), shape.p, len(draws.starts) - 1)
     scratch = np.empty(scratch_bytes(shape, table.n_waves), np.uint8)

@@ -8,17 +8,17 @@ from . import codes
 from .algebra import clear, solve_lower
 from .codes import LANES, BlockSums, Draws, Shape, Table
 from .influence import Spread, influence_pass, new_spread
-from .lanes import Lanes, Mask, at_least, fma, lane_numbers, routine, spread, total, where
+from .lanes import Lanes, Mask, any_lane, at_least, fma, lane_numbers, routine, spread, total, where
 from .memory import VECTOR_BYTES, Grid, Pool, take
 from .sampler import draw_batch, sort_within_clusters
-from .scoring import Fit, fit_batch, new_fit
+from .scoring import Fit, fit_batch, is_discrete, may_be_separated, new_fit
 
 
 def scratch_bytes(shape: Shape, n_waves: int) -> int:
     """An upper bound on what the grids of one call take from the pool."""
     size, width = shape.per_cluster, shape.width
     by_wave = size * size if shape.corr == codes.UNSTRUCTURED else 0
-    cells = 12 * width * width + 4 * size * width + 4 * n_waves * n_waves + by_wave + 32
+    cells = 16 * width * width + 4 * size * width + 8 * n_waves * n_waves + by_wave + 32
     return VECTOR_BYTES * cells
 
 
@@ -68,7 +68,6 @@ def _add_estimates(
         reduced[a] = beta[a] - control
         sums.beta[block, a] += total(beta[a])
         sums.control[block, a] += total(control)
-        sums.reduced[block, a] += total(where(fitted, reduced[a], 0.0))
         for b in range(a + 1):
             sums.beta_square[block, a, b] += total(beta[a] * beta[b])
             sums.reduced_square[block, a, b] += total(reduced[a] * reduced[b])
@@ -89,6 +88,7 @@ def sum_outputations(
     """Add outputations first to first + count - 1 into `sums`; LANES divides `block_size`."""
     p, n = np.int64(shape.p), len(draws.starts) - 1
     fit, pool = new_fit(shape, table, pool)
+    trial, pool = new_fit(shape, table, pool)
     parts, pool = new_spread(p, pool)
     for done in range(0, count, LANES):
         block = done // block_size
@@ -96,7 +96,19 @@ def sum_outputations(
         draw_batch(draws, shape.per_cluster, first + done, drawn, marks)
         if shape.corr == codes.AR1:
             sort_within_clusters(drawn, n, np.int64(shape.per_cluster))
-        fate = fit_batch(shape, table, drawn, fit, wanted, sums.control_changes[block], pool)
+        control_changes = sums.control_changes[block]
+        fate = fit_batch(shape, table, drawn, fit, wanted, np.bool_(True), control_changes, pool)
+        if is_discrete(shape) & (shape.corr != codes.INDEPENDENCE):
+            # With a working correlation, separated rows can give a root, wild and meaningless.
+            doubtful = fate == codes.FITTED
+            if shape.corr == codes.EXCHANGEABLE:
+                doubtful &= may_be_separated(p, fit, trial, table.safe_step)
+            if any_lane(doubtful):
+                plain = np.bool_(False)
+                verdict = fit_batch(
+                    shape, table, drawn, trial, doubtful, plain, control_changes, pool
+                )
+                fate = where(verdict == codes.SEPARATED, verdict, fate)
         fitted = fate == codes.FITTED
 
         _invert_root(p, fit.factors, parts.root)
@@ -105,7 +117,7 @@ def sum_outputations(
         )
         if shape.per_cluster == 1:
             dispersion = at_least(fit.gram[p, p], 0.0) / (n - p)
-            if codes.LOGIT <= shape.model <= codes.POISSON_LOG:
+            if is_discrete(shape):
                 dispersion = spread(1.0)
             _model_based_meat(p, dispersion, parts.meat)
 

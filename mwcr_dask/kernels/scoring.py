@@ -69,6 +69,12 @@ def new_fit(shape: Shape, table: Table, pool: Pool) -> tuple[Fit, Pool]:
 
 
 @inlined
+def is_discrete(shape: Shape) -> bool:
+    """Binomial or Poisson: there is no dispersion, and the outcome can be separated."""
+    return (shape.model >= codes.LOGIT) & (shape.model <= codes.POISSON_LOG)
+
+
+@inlined
 def _is_quadratic(shape: Shape) -> bool:
     """Whether the two Gram matrices hold all that the fit needs to know of the rows."""
     return (shape.model == codes.LINEAR) & (shape.corr <= codes.EXCHANGEABLE)
@@ -81,7 +87,8 @@ def _pass_over_rows(
     drawn: Any,
     fit: Fit,
     wanted: Mask,
-    at_pilot: bool,
+    with_control: bool,
+    correlated: bool,
     control_changes: Any,
     pool: Pool,
 ) -> Mask:
@@ -103,12 +110,12 @@ def _pass_over_rows(
         if shape.corr == codes.EXCHANGEABLE:
             column_totals(shape, rows, totals)
             add_gram(between, totals, 1, shape.width)
-        elif shape.corr != codes.INDEPENDENCE:
+        elif (shape.corr != codes.INDEPENDENCE) & correlated:
             invalid |= whiten_by_time(
                 shape, table, drawn, slot, rows, fit.parameters, fit.moments, pool
             )
         add_gram(gram, rows, shape.per_cluster, shape.width)
-        if at_pilot & (shape.corr <= codes.EXCHANGEABLE):
+        if with_control & (shape.corr <= codes.EXCHANGEABLE):
             for a in range(shape.p):
                 score = rows[0, a] * rows[0, shape.p]
                 for j in range(1, shape.per_cluster):
@@ -177,11 +184,19 @@ def _advance(
 
 @routine
 def fit_batch(
-    shape: Shape, table: Table, drawn: Any, fit: Fit, wanted: Mask, control_changes: Any, pool: Pool
+    shape: Shape,
+    table: Table,
+    drawn: Any,
+    fit: Fit,
+    wanted: Mask,
+    correlated: bool,
+    control_changes: Any,
+    pool: Pool,
 ) -> Lanes:
     """Iterate until each lane has met its fate, and return the fates.
 
     A finished lane stays where it is, so its result does not depend on its neighbours.
+    Without `correlated`, this is a trial fit under independence that adds to no sums.
     """
     p, n, cells = np.int64(shape.p), control_changes.shape[1], table.n_waves * table.n_waves
     last_step, pool = take(pool, 1, p)
@@ -191,8 +206,7 @@ def fit_batch(
     clear(last_step, p)
     clear(move, p)
     start_parameters(table, fit.parameters)
-    can_separate = codes.LOGIT <= shape.model <= codes.POISSON_LOG
-    collapse = codes.SEPARATED if can_separate else codes.NOT_CONVERGED
+    collapse = codes.SEPARATED if is_discrete(shape) else codes.NOT_CONVERGED
     fate = where(wanted, _RUNNING, codes.NOT_CONVERGED)
     pace, shrink, drift = spread(1.0), spread(0.0), spread(0.0)
     invalid, valid_alpha = unless(wanted), wanted
@@ -201,7 +215,15 @@ def fit_batch(
         at_pilot = iteration == 0
         if at_pilot or not _is_quadratic(shape):
             invalid = _pass_over_rows(
-                shape, table, drawn, fit, wanted, at_pilot, control_changes, pool
+                shape,
+                table,
+                drawn,
+                fit,
+                wanted,
+                at_pilot & correlated,
+                correlated,
+                control_changes,
+                pool,
             )
         else:
             _move_gram(fit.gram, move, p)
@@ -210,10 +232,10 @@ def fit_batch(
         if at_pilot:
             for a in range(p):
                 fit.control[a] = fma(fit.between[p, a], -table.pilot_shrink, fit.gram[p, a])
-        if shape.corr == codes.EXCHANGEABLE:
+        if (shape.corr == codes.EXCHANGEABLE) & correlated:
             shrink, valid_alpha = exchangeable_shrink(shape, n, fit.gram[p, p], fit.between[p, p])
             fit.parameters[0] = shrink
-        elif shape.corr != codes.INDEPENDENCE:
+        elif (shape.corr != codes.INDEPENDENCE) & correlated:
             copy(fit.parameters, proposal, cells)
             drift = update_parameters(shape, table, n, fit.moments, proposal)
 
@@ -234,3 +256,12 @@ def fit_batch(
             for cell in range(cells):
                 fit.parameters[cell] = where(running & usable, proposal[cell], fit.parameters[cell])
     return where(fate == _RUNNING, codes.NOT_CONVERGED, fate)
+
+
+@routine
+def may_be_separated(p: int, fit: Fit, trial: Fit, safe_step: float) -> Mask:
+    """From an exchangeable fit's Gram matrix, the lanes in which separation is not ruled out."""
+    copy(fit.gram, trial.gram, (p + 1) * (p + 1))
+    clear(trial.between, (p + 1) * (p + 1))
+    singular = _scoring_step(p, trial, spread(0.0))
+    return singular | unless(dot(trial.step, trial.step, p) < safe_step * safe_step)
