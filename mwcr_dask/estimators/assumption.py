@@ -1,0 +1,64 @@
+"""A test, for each coefficient, of what the stabilized estimator assumes.
+
+To first order both the variance of the exhaustive average and the limit of its stabilized
+estimate are closed forms in the rows' influences under independence. Their difference has mean
+zero where Theorem 1 holds. docs/method.md gives the formulas.
+"""
+
+import numpy as np
+from scipy import special
+
+from ..data.design import Design
+from ..data.model import Model
+from .equations import Sampling
+from .links import Array
+from .solver import Solution
+
+MARK_LEVEL = 0.05  # shared among the coefficients
+MARGIN = 0.1  # variances this close agree, however many clusters could tell them apart
+
+
+def contradiction_pvalues(design: Design, model: Model, independent: Solution) -> Array:
+    equations = independent.equations
+    directions = np.linalg.solve(equations.information, design.basis.transform.T)
+    phi = independent.dispersion if model.has_dispersion else 1.0
+    pvalues = []
+    for direction in directions.T:
+        reach = design.basis.columns @ direction * equations.weight
+        reach /= np.abs(reach).max() * np.sqrt(independent.dispersion)
+        model_based = phi * reach**2 if model.per_cluster == 1 else None
+        influence = reach * equations.residual
+        pvalues.append(_pvalue(equations.sampling, influence, model_based, design.p))
+    return np.array(pvalues)
+
+
+def _pvalue(sampling: Sampling, influence: Array, model_based: Array | None, p: int) -> float:
+    totals, chance = sampling.clusters.totals, sampling.row_chance
+    square = influence**2
+    second, fourth, sixth = totals(square), totals(square * square), totals(square**2 * square)
+    cross = totals(influence) ** 2 - second
+    own = second if model_based is None else totals(model_based)
+    fraction = chance.mean()
+    stabilized = fraction * (chance @ own + sampling.pair_chance @ cross)
+
+    # Centring leaves the sum as it is, and removes the spread that unequal sizes alone cause.
+    own_gap = chance * (chance * second - fraction * own)
+    own_gap -= (chance - fraction) * (chance * second).mean()
+    factor = chance**2 - fraction * sampling.pair_chance
+    gap = own_gap.sum() + factor @ cross
+
+    # The cumulants of the cross-products when each row's sign is as likely as its opposite.
+    variance = own_gap @ own_gap + 2 * factor**2 @ np.maximum(second**2 - fourth, 0)
+    third = 8 * factor**3 @ np.maximum(second**3 - 3 * second * fourth + 2 * sixth, 0)
+    if variance <= (1e-9 * stabilized) ** 2:
+        return 1.0
+    freedom = min(8 * variance**3 / max(third**2, 1e-6 * variance**3), 1e6)
+    above = (gap - MARGIN * stabilized) / np.sqrt(variance)
+    # Fitting shrinks the clusters' residual totals, which looks like a negative correlation.
+    below = (gap + (MARGIN + 2 * p / len(chance)) * stabilized) / np.sqrt(variance)
+    upper = special.chdtrc(freedom, max(freedom + above * np.sqrt(2 * freedom), 0.0))
+    return float(min(2 * upper, 2 * special.ndtr(below), 1.0))
+
+
+def contradicted(pvalues: Array) -> np.ndarray:
+    return pvalues < MARK_LEVEL / len(pvalues)

@@ -1,0 +1,75 @@
+"""What the blocks within a chunk tell: the Monte Carlo noise, and the course of the average."""
+
+import numpy as np
+
+from ..kernels import codes
+from .links import Array
+from .pilot import Anchor
+
+# The quantities whose spread between blocks measures the Monte Carlo error.
+QUANTITIES = 7
+BETA, REDUCED, COV, COV_BC, SPREAD, JACKKNIFE, REDUCED_JACKKNIFE = range(QUANTITIES)
+
+_STAGES = 160
+
+
+def centred(by_block: Array, counts: Array) -> Array:
+    return by_block - counts[:, None] * (by_block.sum(axis=0) / max(counts.sum(), 1.0))
+
+
+def deviations(blocks: codes.BlockSums, sums: dict[str, Array], anchor: Anchor) -> Array:
+    """Each block's pull on each quantity, by coefficient. einsum adds in a fixed order."""
+    transform, p = anchor.transform, len(anchor.pilot)
+    fitted, tried = blocks.counts[:, codes.FITTED], blocks.counts[:, : codes.FULL_LEVERAGE].sum(1)
+    n_fitted = max(fitted.sum(), 1.0)
+    share = n_fitted / tried.sum()
+
+    def coefficients(vectors: Array) -> Array:
+        return np.einsum("ac,bc->ba", transform, vectors)
+
+    def variances(lower: Array) -> Array:
+        half = np.einsum("ac,bcd->bad", transform, lower * (2 - np.eye(p)))
+        return centred(np.einsum("bad,ad->ba", half, transform), fitted)
+
+    def jackknife_pull(mean: Array, changes: Array, counts: Array) -> Array:
+        products = np.einsum("ci,bdi->bcd", mean, changes)
+        half = np.einsum("ac,bcd->bad", transform, products)
+        return 2 * centred(np.einsum("bad,ad->ba", half, transform), counts)
+
+    beta = centred(coefficients(blocks.beta), fitted)
+    control = centred(coefficients(blocks.control), tried)
+    mean_beta = coefficients(sums["beta"][None]) / n_fitted
+    plain = sums["changes"] / n_fitted
+    reduced = plain - sums["control_changes"] / tried.sum() + anchor.expected_scores
+    quantities = [
+        beta,
+        beta - share * control,
+        variances(blocks.cov),
+        variances(blocks.cov_bc),
+        variances(blocks.beta_square) - 2 * mean_beta * beta,
+        jackknife_pull(plain, blocks.changes, fitted),
+        jackknife_pull(reduced, blocks.changes, fitted)
+        - share * jackknife_pull(reduced, blocks.control_changes, tried),
+    ]
+    return np.stack(quantities, axis=2)
+
+
+def noise_sums(pulls: Array, n_fitted: float) -> dict[str, Array]:
+    """From blocks x coefficients x quantities, each centred within the chunk."""
+    count = len(pulls)
+    inflation = count / (count - 1) if count > 1 else 0.0
+    return {
+        "noise": np.einsum("bak,bal->akl", pulls, pulls) * inflation,
+        "noise_fourth": ((pulls**2 * inflation) ** 2).sum(axis=0),
+        "noise_counts": np.array([n_fitted, count, count - 1.0]) * (count > 1),
+    }
+
+
+def staged(first_block: int, by_block: Array) -> Array:
+    """Blocks summed into stages, four to each doubling of M, from which the course is drawn."""
+    numbers = np.arange(first_block, first_block + len(by_block))
+    mantissa, exponent = np.frexp(numbers)
+    stage = np.where(numbers < 4, numbers, 4 * exponent - 12 + (8 * mantissa).astype(np.int64))
+    stages = np.zeros((_STAGES, by_block.shape[1]))
+    np.add.at(stages, np.minimum(stage, _STAGES - 1), by_block)
+    return stages

@@ -1,0 +1,44 @@
+"""How few clusters a coefficient really rests on, from the design alone.
+
+With equal, independent errors the jackknife variance is a known quadratic form. Matching its
+mean and variance gives the t statistic as t(freedom) / scale, the idea of Bell and McCaffrey.
+"""
+
+import numpy as np
+from scipy import special
+
+from .equations import Equations
+from .links import Array
+
+LARGEST_SIZE = 0.06  # a 5% test that is expected to reject more often gets a warning
+
+
+def jackknife_reference(equations: Equations, transform: Array) -> tuple[Array, Array]:
+    """Each coefficient's freedom and scale."""
+    n, p = equations.sampling.clusters.count, len(transform)
+    whiten = np.linalg.inv(np.linalg.cholesky(equations.information))
+    contrasts = whiten @ transform.T
+    contrasts /= np.linalg.norm(contrasts, axis=0)
+    trace, trace_of_square, overlap = np.zeros(p), np.zeros(p), np.zeros((p, p, p))
+    for _, shares in equations.cluster_information():
+        shares = whiten @ shares @ whiten.T
+        # The ridge keeps a cluster of leverage 1 finite; it then counts as the only one.
+        without = np.linalg.solve((1 + 1e-6) * np.eye(p) - shares, contrasts[None])
+        moved = shares @ without
+        own, shared = (without * moved).sum(axis=1), (moved**2).sum(axis=1)
+        trace += (own - shared).sum(axis=0)
+        trace_of_square += ((own - shared) ** 2 - shared**2).sum(axis=0)
+        overlap += moved.transpose(2, 1, 0) @ moved.transpose(2, 0, 1)
+    trace_of_square += (overlap**2).sum(axis=(1, 2))
+    with np.errstate(all="ignore"):
+        freedom = np.clip(np.nan_to_num(trace**2 / trace_of_square, nan=1.0), 1.0, n - 1.0)
+    return freedom, np.sqrt(np.maximum(trace * (n - 1) / n, (n - 1) / n))
+
+
+def adjusted_pvalues(t: Array, freedom: Array, scale: Array) -> Array:
+    return 2 * special.stdtr(freedom, -np.abs(t) * scale)
+
+
+def rests_on_few(freedom: Array, scale: Array, n_clusters: int) -> np.ndarray:
+    critical = special.stdtrit(n_clusters - 1, 0.975)
+    return adjusted_pvalues(critical, freedom, scale) > LARGEST_SIZE
