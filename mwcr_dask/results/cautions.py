@@ -1,0 +1,163 @@
+"""The warnings that go with a result. They follow from its fields, so a loaded one has them too."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..data.options import listing
+from ..errors import AssumptionWarning, DataWarning, FitWarning, PrecisionWarning
+from ..estimators.assumption import contradicted
+from ..estimators.leverage import adjusted_pvalues, rests_on_few
+from .facts import About
+
+if TYPE_CHECKING:
+    from .inference import Inference
+    from .result import Result
+
+STABILIZED_ASSUMES = (
+    "The stabilized variance assumes that a coefficient's score contributions from different rows "
+    "of a cluster are uncorrelated"
+)
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+def emit(cautions: Iterable[Warning]) -> None:
+    """Warn, pointing at the first line outside the package."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    for caution in cautions:
+        warnings.warn(caution, stacklevel=level)
+
+
+def _named(about: About, chosen: np.ndarray) -> str:
+    return listing(np.array(about.terms)[chosen], 10)
+
+
+def failure_counts(failures: dict[str, int]) -> str:
+    counted = [(cause, count) for cause, count in failures.items() if count]
+    return ", ".join(f"{count:,} {cause.replace('_', ' ')}" for cause, count in counted)
+
+
+def about_data(about: About) -> list[Warning]:
+    return [DataWarning(line) for line in about.dropped]
+
+
+def few_clusters(fit: "Inference") -> np.ndarray:
+    """The coefficients whose t(n - 1) test is expected to reject too often."""
+    checks, none = fit._checks, np.zeros(len(fit._about.terms), bool)
+    if checks.leverage is None:
+        return none
+    alone = none if checks.rests_on_one_cluster is None else checks.rests_on_one_cluster
+    return rests_on_few(*checks.leverage, fit.n_clusters) & ~alone
+
+
+def leverage_adjusted_pvalues(fit: "Inference") -> np.ndarray:
+    assert fit._checks.leverage is not None
+    t = fit._estimates.params / fit._estimates.standard_errors("jackknife")
+    return adjusted_pvalues(t, *fit._checks.leverage)
+
+
+def about_variance(fit: "Inference") -> list[Warning]:
+    about, checks, found = fit._about, fit._checks, list[Warning]()
+    if checks.rests_on_one_cluster is not None and checks.rests_on_one_cluster.any():
+        found.append(
+            FitWarning(
+                f"No variance can be trusted for {_named(about, checks.rests_on_one_cluster)}: in "
+                "some fits a single cluster determines it (leverage 1), and that cluster's noise "
+                "is not seen. Merge rare levels, or remove the term."
+            )
+        )
+    if (few := few_clusters(fit)).any():
+        adjusted = leverage_adjusted_pvalues(fit)
+        pairs = (f"{about.terms[at]} {adjusted[at]:.3g}" for at in np.flatnonzero(few))
+        found.append(
+            FitWarning(
+                f"A few clusters carry most of the information on {_named(about, few)}, so p-values "
+                "are too small and intervals too narrow. Jackknife p-values with leverage-based "
+                f"degrees of freedom: {listing(pairs, 10)}."
+            )
+        )
+    if (negative := fit._estimates.variances(fit.cov_type) < 0).any():
+        remedy = (
+            'cov_type="jackknife" is'
+            if about.family
+            else "More outputations may help; stabilized is"
+        )
+        found.append(
+            AssumptionWarning(
+                f"The {fit.cov_type} variance is negative for {_named(about, negative)}, which "
+                f"leaves no standard error. {remedy} never negative."
+            )
+        )
+    if fit.cov_type.startswith("stabilized"):
+        found += _about_stabilized(fit)
+    return found
+
+
+def _about_stabilized(fit: "Inference") -> list[Warning]:
+    if fit._checks.assumption_pvalues is None:
+        ending = (
+            ". That is not tested for your own function. It fails for the intercept and for "
+            "covariates that are constant in a cluster, whose standard errors are then too small."
+        )
+    elif (marked := contradicted(fit._checks.assumption_pvalues)).any():
+        ending = (
+            f", and the data contradict that for {_named(fit._about, marked)}. "
+            'For those terms use cov_type="jackknife".'
+        )
+    else:
+        return []
+    return [AssumptionWarning(STABILIZED_ASSUMES + ending)]
+
+
+def about_sampling(result: "Result") -> list[Warning]:
+    sampled, plan, found = result._sampled, result._sampled.plan, list[Warning]()
+    if result.n_failed:
+        share = result.n_failed / sampled.tried
+        biased = " The rest are a biased sample." if share > 0.05 else ""
+        found.append(
+            FitWarning(
+                f"{result.n_failed:,} of {sampled.tried:,} outputations ({100 * share:.2g}%) failed "
+                f"and were left out: {failure_counts(sampled.failures)}.{biased}"
+            )
+        )
+    precision = sampled.precision[result.cov_type]
+    short = ~(precision.half_width <= plan.tolerance)
+    if not sampled.complete:
+        partial = " The first subsets of an enumeration are not typical of all."
+        found.append(
+            PrecisionWarning(
+                f"The run is unfinished: this is the result after {sampled.tried:,} outputations."
+                + (partial if plan.outputations == "all" else "")
+            )
+        )
+    elif plan.outputations == "auto" and short.any():
+        needed = result.outputations_needed
+        cause = f"The run stopped at max_outputations={plan.total:,}"
+        remedy = "Raise max_outputations, or the tolerance."
+        if result.cov_type != plan.cov_type:
+            cause = f"The number of outputations was chosen for {plan.cov_type}"
+            remedy = f"Fit with cov_type={result.cov_type!r} to reach it."
+        found.append(
+            PrecisionWarning(
+                f"{cause}, and the {result.cov_type} z of {_named(result._about, short)} is not "
+                f"within tolerance={plan.tolerance:g}"
+                + (f"; that takes about {needed:,} outputations. " if needed else ". ")
+                + remedy
+            )
+        )
+    if precision.heavy_tailed.any():
+        found.append(
+            PrecisionWarning(
+                f"A few extreme outputations dominate {_named(result._about, precision.heavy_tailed)}"
+                ", so the Monte Carlo error is unreliable and the average may not settle. "
+                "Raise per_cluster, or simplify the model."
+            )
+        )
+    return found

@@ -1,0 +1,82 @@
+"""What a result records beside its estimates. Checkpoints store these fields by name."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..estimators.links import Array
+from ..estimators.precision import Precision
+
+
+@dataclass(frozen=True)
+class About:
+    """The analysis: its model and its data."""
+
+    formula: str  # for `outputate`, the function's name
+    outcome: str
+    terms: list[str]
+    groups: str
+    nobs: int
+    n_clusters: int
+    smallest_cluster: int
+    largest_cluster: int
+    n_dropped_rows: int
+    dropped: list[str]
+    data_fingerprint: str
+    data_name: str | None = None  # the file's name, without its folder
+    family: str | None = None  # None for a user's function
+    link: str | None = None
+    corr: str | None = None
+    time: str | None = None
+    offset: str | None = None
+    exposure: str | None = None
+    positive_level: str | None = None
+    small_clusters: str = "error"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How long to run, and how to combine. It may change between runs on one checkpoint."""
+
+    outputations: int | str  # or "auto" or "all"
+    total: int  # the most that will be drawn
+    cov_type: str
+    tolerance: float
+    variance_reduction: bool
+    max_failure_rate: float
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """What the outputations came to."""
+
+    plan: Plan
+    per_cluster: int
+    seed: int | None
+    fitted: int
+    failures: dict[str, int]
+    mc_error: Array
+    precision: dict[str, Precision]  # by cov_type
+    course: tuple[Array, Array]  # numbers of outputations, and the coefficients after each
+    complete: bool = True
+
+    @property
+    def tried(self) -> int:
+        return self.fitted + sum(self.failures.values())
+
+
+@dataclass(frozen=True)
+class Checks:
+    """By coefficient. None where a check does not apply."""
+
+    assumption_pvalues: Array | None = None
+    rests_on_one_cluster: np.ndarray | None = None
+    leverage: tuple[Array, Array] | None = None  # freedom and scale of the jackknife's t
+
+
+@dataclass(frozen=True)
+class ClusterProfile:
+    """Kept in memory only."""
+
+    sizes: np.ndarray = field(repr=False)
+    mean_outcomes: Array = field(repr=False)

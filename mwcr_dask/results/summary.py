@@ -1,0 +1,221 @@
+"""What the summary of a fit or a comparison says."""
+
+import numpy as np
+import pandas as pd
+
+from .cautions import STABILIZED_ASSUMES
+from .comparison import Comparison
+from .facts import About
+from .inference import Inference
+from .page import Page, Table, as_text, number, p_value
+from .records import ratio_name
+from .result import Result
+
+_ALWAYS_SHOWN = ("jackknife", "stabilized", "moment", "sandwich")
+_ALL = (
+    "jackknife",
+    "stabilized",
+    "moment",
+    "stabilized_bc",
+    "moment_bc",
+    "sandwich",
+    "sandwich_bc",
+)
+_METHODS = (
+    "MO-B resamples B rows per cluster (MO: one). GEE uses all rows. CWGEE weights them by "
+    "1 / cluster size. MWCR-B is the closed form that MO-B approaches with many clusters."
+)
+
+
+class Summary(str):
+    """Text that a prompt shows without quotes, and a notebook as a table."""
+
+    page: Page
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        from .export import page_html
+
+        return page_html(self.page)
+
+
+def summarise(subject: Inference | Comparison, alpha: float, exponentiate: bool) -> Summary:
+    page = page_of(subject, alpha, exponentiate)
+    summary = Summary(as_text(page))
+    summary.page = page
+    return summary
+
+
+def page_of(subject: Inference | Comparison, alpha: float, exponentiate: bool) -> Page:
+    if isinstance(subject, Comparison):
+        return _comparison_page(subject, alpha, exponentiate)
+    about, tidy = subject._about, subject.tidy(alpha=alpha, exponentiate=exponentiate)
+    facts = _model_facts(about) + _outcome_facts([about])
+    if isinstance(subject, Result):
+        facts += _sampling_facts(subject)
+    freedom = subject._freedom
+    reference = "normal" if np.isinf(freedom) else f"t with {freedom:g} degrees of freedom"
+    facts.append(("Inference", f"{subject.cov_type} variance, {reference}"))
+
+    shown = [kind for kind in _ALL if kind in (*_ALWAYS_SHOWN, subject.cov_type)]
+    statistic = {"z" if np.isinf(freedom) else "t": [f"{t:.2f}" for t in tidy["statistic"]]}
+    tests = _effect_columns(tidy, about, alpha, exponentiate, statistic)
+    errors = _error_columns(tidy, shown)
+    if isinstance(subject, Result):
+        errors["Monte Carlo"] = [number(error, 2) for error in tidy["mc_error"]]
+    terms = {"term": _marked_terms(tidy)}
+    scale = " of the coefficients, before exp()" if exponentiate else ""
+    tables = [_table("", terms | tests), _table(f"Standard errors{scale}", terms | errors)]
+    notes = _mark_notes(tidy) + _negative_notes(subject, shown)
+    return Page(f"{subject.method}: {about.formula}", facts, tables, notes, subject.warnings)
+
+
+def _table(caption: str, columns: dict[str, list[str]], labels: int = 1) -> Table:
+    rows = [list(row) for row in zip(*columns.values(), strict=True)]
+    return Table(caption, list(columns), rows, labels)
+
+
+def _model_facts(about: About) -> list[tuple[str, str]]:
+    sizes = (
+        f"min {about.smallest_cluster:,}, mean {about.nobs / about.n_clusters:,.1f}, "
+        f"max {about.largest_cluster:,}"
+    )
+    data = f"{about.nobs:,} rows in {about.n_clusters:,} clusters by {about.groups} (size {sizes})"
+    if about.family is None:
+        return [("Data", data)]
+    parts = [about.family, f"{about.link} link", f"{about.corr} working correlation"]
+    parts += [
+        f"{role} {getattr(about, role)}"
+        for role in ("time", "offset", "exposure")
+        if getattr(about, role)
+    ]
+    return [("Model", ", ".join(parts)), ("Data", data)]
+
+
+def _outcome_facts(abouts: list[About]) -> list[tuple[str, str]]:
+    coded = [about for about in abouts if about.positive_level is not None]
+    return [("Outcome", f"{one.outcome}: {one.positive_level!r} is coded as 1") for one in coded]
+
+
+def _sampling_facts(result: Result) -> list[tuple[str, str]]:
+    sampled, plan = result._sampled, result._sampled.plan
+    rows = f"{sampled.per_cluster} row{'s' if sampled.per_cluster > 1 else ''} per cluster"
+    drawn = f"{result.n_outputations:,} averaged, {result.n_failed:,} failed; {rows}"
+    if plan.outputations == "all":
+        exact = "every subset, so there is no Monte Carlo error"
+        return [("Outputations", f"{drawn}; {exact}" if result.complete else drawn)]
+    drawn += f"; seed {result.seed}" + ("; variance reduction" if plan.variance_reduction else "")
+    needed = result.outputations_needed
+    reached = "not known from so few outputations"
+    if needed is not None:
+        reached = (
+            f"each z within {number(result.precision.max(), 2)} of its limit, with 95% confidence; "
+            f"tolerance {plan.tolerance:g} takes about {max(needed, 2):,} outputations"
+        )
+    return [("Outputations", drawn), ("Precision", reached)]
+
+
+def _effect_columns(
+    tidy: pd.DataFrame, about: About, alpha: float, exponentiate: bool, middle: dict[str, list[str]]
+) -> dict[str, list[str]]:
+    level = f"{100 * (1 - alpha):g}%"
+    return {
+        ratio_name(about) if exponentiate else "estimate": list(map(number, tidy["estimate"])),
+        f"{level} low": list(map(number, tidy["conf_low"])),
+        f"{level} high": list(map(number, tidy["conf_high"])),
+        **middle,
+        "p": list(map(p_value, tidy["p_value"])),
+    }
+
+
+def _flags(tidy: pd.DataFrame, name: str) -> np.ndarray:
+    if name not in tidy:
+        return np.zeros(len(tidy), bool)
+    return tidy[name].astype("boolean").fillna(False).to_numpy(bool)
+
+
+def _marked_terms(tidy: pd.DataFrame) -> list[str]:
+    doubtful = _flags(tidy, "full_leverage") | _flags(tidy, "few_clusters")
+    return [term + " (?)" * int(mark) for term, mark in zip(tidy["term"], doubtful, strict=True)]
+
+
+def _error_columns(tidy: pd.DataFrame, kinds: list[str]) -> dict[str, list[str]]:
+    columns, marks = {}, _flags(tidy, "stabilized_contradicted")
+    for kind in (kind for kind in kinds if f"se_{kind}" in tidy):
+        cells = [number(error) for error in tidy[f"se_{kind}"]]
+        if kind.startswith("stabilized"):
+            cells = ["! " * int(mark) + cell for cell, mark in zip(cells, marks, strict=True)]
+        columns[kind] = cells
+    return columns
+
+
+def _mark_notes(tidy: pd.DataFrame) -> list[str]:
+    notes = []
+    if _flags(tidy, "stabilized_contradicted").any():
+        notes.append("! The data contradict the stabilized estimator's assumption for this term.")
+    elif "se_jackknife" not in tidy:
+        notes.append(f"{STABILIZED_ASSUMES}. That is not tested here.")
+    if (_flags(tidy, "full_leverage") | _flags(tidy, "few_clusters")).any():
+        notes.append("(?) This term rests on few clusters; see the warnings.")
+    return notes
+
+
+def _negative_notes(fit: Inference, kinds: list[str]) -> list[str]:
+    notes = []
+    for kind in (kind for kind in kinds if kind in fit._estimates.covariances):
+        pairs = zip(fit._about.terms, fit._estimates.variances(kind), strict=True)
+        if negative := [f"{term} {number(value)}" for term, value in pairs if value < 0]:
+            notes.append(f"NaN: the {kind} variance is negative: {', '.join(negative)}.")
+    return notes
+
+
+def _comparison_rows(
+    fits: dict[str, Inference], alpha: float, exponentiate: bool
+) -> list[dict[str, str]]:
+    """Term by term, then method by method. A variance that does not apply has no cell."""
+    rows = []
+    for method, fit in fits.items():
+        tidy = fit.tidy(alpha=alpha, exponentiate=exponentiate)
+        columns = {"term": list(tidy["term"])}
+        columns["method"] = _marked_terms(tidy.assign(term=method))
+        columns |= _effect_columns(tidy, fit._about, alpha, exponentiate, {})
+        columns |= _error_columns(tidy, list(_ALL))
+        rows += [(at, {name: cells[at] for name, cells in columns.items()}) for at in tidy.index]
+    return [row for _, row in sorted(rows, key=lambda numbered: numbered[0])]
+
+
+def _comparison_page(comparison: Comparison, alpha: float, exponentiate: bool) -> Page:
+    abouts = list(comparison._abouts.values())
+    facts = _model_facts(abouts[0]) + _outcome_facts(abouts)
+    if comparison.screened_out:
+        facts.append(("Screened out", ", ".join(comparison.screened_out)))
+    tables = []
+    for outcome in comparison._abouts:
+        fits = {key[1]: fit for key, fit in comparison.fits.items() if key[0] == outcome}
+        runs = [
+            f"{name} {fit.n_outputations:,}"
+            for name, fit in fits.items()
+            if isinstance(fit, Result)
+        ]
+        named = f"{outcome}: " if len(abouts) > 1 else ""
+        facts.append(
+            ("Outputations", f"{named}{'; '.join(runs) or 'none'}; seed {comparison.seed}")
+        )
+        test = comparison.informative_size[outcome]
+        verdict = str(test) if test.df_num else "weights of 1 / size change nothing in these data"
+        facts.append(("Informative size", named + verdict))
+        rows = _comparison_rows(fits, alpha, exponentiate)
+        errors = [kind for kind in _ALL if any(kind in row for row in rows)]
+        effects = [name for name in rows[0] if name not in _ALL]
+        for caption, names in (("estimates", effects), ("standard errors", effects[:2] + errors)):
+            columns = {name: [row.get(name, "") for row in rows] for name in names}
+            tables.append(_table(f"{outcome}: {caption}", columns, labels=2))
+    kinds = dict.fromkeys(fit.cov_type for fit in comparison.fits.values())
+    facts.append(("Inference", f"{' or '.join(kinds)} variance"))
+    notes = [_METHODS, *_mark_notes(comparison.tidy())]
+    if any("NaN" in row for table in tables for row in table.rows):
+        notes.append("NaN: the variance estimate is negative.")
+    title = f"Methods compared: {'; '.join(about.formula for about in abouts)}"
+    return Page(title, facts, tables, notes, comparison.warnings)
