@@ -273,7 +273,7 @@ def test_path_that_is_no_file(tmp_path):
         DataFile(tmp_path).read()
 
 
-@pytest.mark.parametrize("ids", [("a1", "A1"), ("12", "12.0")])
+@pytest.mark.parametrize("ids", [("a1", "A1"), ("12", "12.0"), ("a b", "a  b.")])
 def test_ids_that_may_be_slips(load, ids):
     content = "id,y\n{},1\n{},2\n".format(*ids)
     with pytest.warns(DataWarning, match="kept apart"):

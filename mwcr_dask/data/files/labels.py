@@ -1,6 +1,7 @@
 """Cells -> cluster ids and factor levels, where a changed spelling would merge or split groups."""
 
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -82,7 +83,8 @@ def _refuse_shortened_ids(cells: Cells) -> None:
 def _warn_of_two_spellings(texts: list[str], column: Column) -> None:
     first_spelling: dict[str, str] = {}
     for text in texts:
-        first = first_spelling.setdefault(text.casefold().removesuffix(".0"), text)
+        loose = " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+        first = first_spelling.setdefault(loose.removesuffix(".0").rstrip("."), text)
         if first != text:
             warn(
                 f"The column {column.name!r} holds both {first!r} and {text!r}. They are kept "
