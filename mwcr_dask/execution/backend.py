@@ -4,6 +4,8 @@ from typing import NamedTuple, Protocol
 
 from .tasks import Summed
 
+SECONDS_PER_CORE = 0.004  # the scheduler then sees about 250 tasks a second, whatever the cores
+
 
 class Batch(NamedTuple):
     """A subtree whose sum comes back to the driver, computed as `tasks` equal parts."""
@@ -23,10 +25,14 @@ class Capacity(NamedTuple):
     task_seconds: float  # long enough to hide the cost of scheduling
     batch_tasks: int = 1  # a power of two
 
+    @property
+    def last_task_seconds(self) -> float:
+        """The length to which tasks shrink at the end of a run."""
+        return max(self.task_seconds / 8, SECONDS_PER_CORE * self.cores / 2)
+
 
 def task_seconds(cores: int, at_least: float) -> float:
-    """At 4 ms per core the scheduler sees about 250 tasks a second, whatever the cores."""
-    return max(at_least, 0.004 * cores)
+    return max(at_least, SECONDS_PER_CORE * cores)
 
 
 class Backend(Protocol):

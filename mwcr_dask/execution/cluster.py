@@ -72,16 +72,15 @@ class ClusterTasks:
         batch_tasks = min(LARGEST_MERGE, 1 << max(0, cores.bit_length() - 2))
         return Capacity(cores, 3 * cores, seconds, batch_tasks)
 
-    def submit(self, batch: Batch) -> None:
+    def submit(self, batch: Batch, priority: int = 0) -> None:
         try:
             if self._parcel.status in ("error", "cancelled"):
                 self._parcel = self._send_parcel()
             graph, root = self._graph(batch)
-            # The driver takes sums in order, so early units come first, repeated ones too.
-            priority = -(batch.units.start // self._job.chunk_size)
-            future = self._client.get(
-                graph, [root], sync=False, workers=self._allowed, priority=priority
-            )[0]
+            # First come, first served, because the driver takes the sums in order.
+            (future,) = self._client.get(
+                graph, [root], sync=False, workers=self._allowed, priority=priority, fifo_timeout=0
+            )
         except Exception:
             self._check_connection()
             raise
@@ -90,7 +89,7 @@ class ClusterTasks:
 
     def next_outcome(self, timeout: float) -> Outcome | None:
         while self._to_repeat and self._cores:
-            self.submit(self._to_repeat.pop())
+            self.submit(self._to_repeat.pop(0), priority=1)
         try:
             batch, key, value = self._arrivals.get(timeout=timeout if self._workers else 0.01)
         except queue.Empty:

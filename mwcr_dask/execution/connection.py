@@ -1,6 +1,7 @@
 """A Client for the address or scheduler file that a user names."""
 
 import json
+import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -68,8 +69,18 @@ def connect(address: str | os.PathLike[str]) -> Iterator["Client"]:
     try:
         yield client
     finally:
-        with suppress(Exception):  # the scheduler may be gone, which the run has reported
+        _close_quietly(client)
+
+
+def _close_quietly(client: "Client") -> None:
+    """The run has reported a lost scheduler already; Dask would add a page of traceback."""
+    logger = logging.getLogger("distributed.client")
+    was_disabled, logger.disabled = logger.disabled, True
+    try:
+        with suppress(Exception):
             client.close(timeout=CLOSING_SECONDS)
+    finally:
+        logger.disabled = was_disabled
 
 
 def _check_certificates(address: str, remedy: str) -> None:

@@ -66,10 +66,11 @@ class Planner:
     def _task_chunks(self, capacity: Capacity, likely_end: int) -> int:
         if not self._seconds_per_chunk:
             return 1
-        ideal = capacity.task_seconds / statistics.median_low(self._seconds_per_chunk)
+        seconds = statistics.median_low(self._seconds_per_chunk)
+        longest, shortest = capacity.task_seconds / seconds, capacity.last_task_seconds / seconds
         # Tasks shrink towards the end, so that all cores finish together.
         share = (likely_end - self._cursor) / self._chunk_size / (2 * capacity.cores)
-        chunks = min(ideal, max(share, ideal / 8), LARGEST_TASK_CHUNKS)
+        chunks = min(longest, max(share, shortest), LARGEST_TASK_CHUNKS)
         return 1 << round(math.log2(max(chunks, 1)))
 
     def _cut(self, task_chunks: int, batch_tasks: int) -> Batch:

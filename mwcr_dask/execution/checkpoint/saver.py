@@ -5,6 +5,8 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import Any, TypeVar
 
+from dask.system import CPU_COUNT
+
 from mwcr_dask.errors import CheckpointError
 
 from ..background import in_background
@@ -19,8 +21,8 @@ from .store import Store
 
 T = TypeVar("T")
 
-# Copying, hashing and writing run at about 400 MB/s, of which saves may take 2%.
-SAVED_BYTES_PER_SECOND = 8e6
+# A core copies, hashes and writes about 350 MB/s, and saves may take 2% of each core here.
+SAVED_BYTES_PER_SECOND = 7e6 * CPU_COUNT
 WAIT_SECONDS = 0.05
 
 
