@@ -16,7 +16,7 @@ app = App(
     default_parameter=Parameter(negative=()),
 )
 
-_FLATTENED = Parameter(name="*")
+_FLATTENED = Parameter(name="*", show_default=False)
 _NO_OPTIONS = SlurmOptions()
 
 
@@ -28,13 +28,12 @@ def slurm(
 ) -> int:
     """Queue a job that starts worker jobs, runs the analysis and resumes it when stopped.
 
-    For example: `mwcr submit slurm --jobs 8 --cores 16 -- fit data.csv --formula "y ~ x"
-    --groups id`
+    For example: mwcr submit slurm --jobs 8 -- fit data.csv --formula "y ~ x" --groups id
 
     Parameters
     ----------
     command
-        After `--`: a fit, compare or simulate command.
+        After --, a fit, compare or simulate command.
     dry_run
         Check the analysis and print the job script. Nothing is queued.
     """
@@ -50,13 +49,12 @@ def kubernetes(
 ) -> int:
     """Create a Job that runs the analysis on a DaskCluster, and resumes it when evicted.
 
-    For example: `mwcr submit kubernetes --image lab/mwcr:0.1 --volume study -- fit data.csv
-    --formula "y ~ x" --groups id`
+    For example: mwcr submit kubernetes --image lab/mwcr:0.1 --volume study -- fit data.csv ...
 
     Parameters
     ----------
     command
-        After `--`: a fit, compare or simulate command.
+        After --, a fit, compare or simulate command.
     dry_run
         Print the manifests. Nothing is created.
     """

@@ -53,8 +53,8 @@ class Analysis:
         kept: list[str] = []
         for word in self.argv:
             flag, _, value = word.partition("=")
-            if word in destinations and kept[-1:] in (["--checkpoint"], ["--output"], ["-o"]):
+            if word in destinations and kept[-1:] in (["--checkpoint"], ["--output"]):
                 kept.pop()
-            elif not (flag in ("--checkpoint", "--output", "-o") and value in destinations):
+            elif not (flag in ("--checkpoint", "--output") and value in destinations):
                 kept.append(word)
         return kept

@@ -6,7 +6,7 @@ cannot know whether it will be started again.
 
 import signal
 import sys
-import time
+from time import sleep
 
 from mwcr_dask.execution.launchers.kubernetes.api import ApiError, Namespace, has_ended
 from mwcr_dask.execution.launchers.log import log
@@ -26,4 +26,4 @@ def remove_cluster_after_job(name: str, namespace: str) -> None:
                 return
         except ApiError as error:  # a crash here would take the scheduler out of its Service
             log(f"The Kubernetes API failed; trying again. {error}")
-        time.sleep(_PAUSE_SECONDS)
+        sleep(_PAUSE_SECONDS)

@@ -17,11 +17,11 @@ class KubernetesOptions:
     namespace: str | None = None
     """Default: that of the current context in your kubeconfig."""
     workers: int = 4
-    """How many worker pods to run."""
+    """How many worker pods to run. Default: 4."""
     cores: int = 4
-    """Cores of each worker."""
+    """Cores of each worker. Default: 4."""
     memory: str = "4GiB"
-    """Memory of each worker and of the driver."""
+    """Memory of each worker, the scheduler and the driver. Default: 4GiB."""
     volume: str | None = None
     """A PersistentVolumeClaim for the data, checkpoint and result. The command's paths are
     relative to its root."""

@@ -31,7 +31,7 @@ class SlurmOptions:
     """The job's name, and the folder for its logs, checkpoint and result. Default: made from the
     command."""
     jobs: int = 4
-    """How many worker jobs to keep in the queue."""
+    """How many worker jobs to keep in the queue. Default: 4."""
     cores: int | None = None
     """Cores of each worker job. Default: from jobqueue.yaml, or 4."""
     memory: str | None = None

@@ -22,6 +22,7 @@ def submit(options: SlurmOptions, analysis: Analysis, run: RunCommand, dry_run: 
             "There is no sbatch here. Submit from the cluster's login node, or add --dry-run to "
             "see the script."
         )
+    _require_usable(str(Path.cwd()))
     folder = Path(str(options.name))
     analysis = analysis.unattended(f"{folder}/checkpoint.zarr", f"{folder}/result.json")
     with _run_folder(folder):
@@ -42,6 +43,15 @@ def submit(options: SlurmOptions, analysis: Analysis, run: RunCommand, dry_run: 
         sep="\n",
     )
     return 0
+
+
+def _require_usable(workdir: str) -> None:
+    # Slurm puts the working folder in front of a log's name before it expands the patterns.
+    if "%" in workdir or "\\" in workdir or not workdir.isprintable():
+        raise InputError(
+            f"Slurm cannot write logs under {workdir!r}, whose name has a %, a backslash or a "
+            "control character. Submit from another folder; the data can stay where it is."
+        )
 
 
 @contextlib.contextmanager

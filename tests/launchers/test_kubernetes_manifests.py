@@ -1,0 +1,174 @@
+"""What --dry-run prints, and what it refuses."""
+
+import shutil
+
+import jsonschema
+import pytest
+import yaml
+from kubernetes_validate.utils import latest_version
+from launchers.fake_kubernetes import expand
+from launchers.kubernetes_schemas import OLDEST_KUBERNETES, made_by_operator, validate
+from launchers.support import AWKWARD_TEXT, FIT, MODEL, PBC, mwcr
+
+from mwcr_dask.execution.launchers.kubernetes.manifests import manifests
+from mwcr_dask.execution.launchers.kubernetes.options import KubernetesOptions
+from mwcr_dask.execution.launchers.kubernetes.yaml_text import as_yaml
+
+LONGEST_NAME = "a" * 37
+VOLUME = ("--volume", "study")
+
+
+def dry_run(*options: str, command=FIT):
+    return mwcr("submit", "kubernetes", "--dry-run", "--image=mwcr", *options, "--", *command)
+
+
+def by_kind(text: str) -> dict:
+    return {manifest["kind"]: manifest for manifest in yaml.safe_load_all(text)}
+
+
+def driver_of(objects: dict) -> dict:
+    return objects["Job"]["spec"]["template"]["spec"]["containers"][0]
+
+
+@pytest.fixture
+def objects() -> dict:
+    status, text, message = dry_run(
+        *VOLUME, "--name", LONGEST_NAME, "--namespace=lab", "--secret=keys", "--pull-secret=pull"
+    )
+    assert status == 0, message
+    return by_kind(text)
+
+
+@pytest.fixture
+def pods(objects) -> dict:
+    scheduler, _, worker = made_by_operator(objects["DaskCluster"])
+    owners = {"driver": objects["Job"], "scheduler": scheduler, "worker": worker}
+    return {role: owner["spec"]["template"] for role, owner in owners.items()}
+
+
+@pytest.mark.parametrize("version", [OLDEST_KUBERNETES, latest_version()])
+def test_every_object_and_what_the_operator_makes_of_it_is_valid(objects, version):
+    for manifest in [*objects.values(), *made_by_operator(objects["DaskCluster"])]:
+        validate(manifest, version)
+        assert len(manifest["metadata"]["name"]) <= 63
+
+
+def test_the_validation_notices_a_misspelt_field(objects):
+    objects["DaskCluster"]["spec"]["worker"]["spec"]["containers"][0]["comand"] = []
+    with pytest.raises(jsonschema.ValidationError, match="comand"):
+        validate(objects["DaskCluster"])
+
+
+def test_every_container_is_unprivileged_and_sized(pods):
+    for pod in pods.values():
+        assert pod["spec"]["securityContext"]["runAsNonRoot"]
+        assert pod["spec"]["automountServiceAccountToken"] is False
+        assert pod["spec"]["imagePullSecrets"] == [{"name": "pull"}]
+        volumes = {volume["name"] for volume in pod["spec"]["volumes"]}
+        for container in pod["spec"]["containers"]:
+            assert container["securityContext"]["readOnlyRootFilesystem"]
+            assert not container["securityContext"]["allowPrivilegeEscalation"]
+            assert set(container["resources"]["requests"]) == {"cpu", "memory"}
+            assert {mount["name"] for mount in container["volumeMounts"]} <= volumes
+
+
+def test_each_credential_reaches_one_container(pods):
+    containers = [each for pod in pods.values() for each in pod["spec"]["containers"]]
+
+    def mounting(volume):
+        return [
+            c["name"] for c in containers if any(m["name"] == volume for m in c["volumeMounts"])
+        ]
+
+    assert [c["name"] for c in containers if "envFrom" in c] == mounting("data") == ["driver"]
+    assert mounting("token") == ["cleanup"]
+
+
+def test_the_network_policy_admits_the_runs_own_pods_and_no_others(objects, pods):
+    policy = objects["NetworkPolicy"]["spec"]
+    assert policy["ingress"] == [{"from": [{"podSelector": policy["podSelector"]}]}]
+    selector = policy["podSelector"]["matchLabels"].items()
+    assert all(selector <= pod["metadata"]["labels"].items() for pod in pods.values())
+    other = by_kind(dry_run(*VOLUME)[1])["Job"]["spec"]["template"]
+    assert not selector <= other["metadata"]["labels"].items()
+
+
+def test_the_driver_and_the_workers_dial_the_schedulers_service(objects, pods):
+    _, service, _ = made_by_operator(objects["DaskCluster"])
+    selector = service["spec"]["selector"].items()
+    chosen = [role for role, pod in pods.items() if selector <= pod["metadata"]["labels"].items()]
+    assert chosen == ["scheduler"]
+    address = f"tcp://{service['metadata']['name']}:{service['spec']['ports'][0]['port']}"
+    assert address in pods["worker"]["spec"]["containers"][0]["command"]
+    assert f"--scheduler={address}" in driver_of(objects)["args"]
+
+
+def test_an_eviction_is_always_retried_and_a_real_error_never(objects):
+    # The first rule that matches decides, and an evicted driver may exit with any status.
+    evicted, failed = objects["Job"]["spec"]["podFailurePolicy"]["rules"]
+    assert evicted["action"] == "Ignore"
+    assert evicted["onPodConditions"][0]["type"] == "DisruptionTarget"
+    assert (failed["action"], failed["onExitCodes"]["values"]) == ("FailJob", [1, 2])
+    assert failed["onExitCodes"]["containerName"] == driver_of(objects)["name"]
+
+
+def test_every_word_reaches_the_driver_unchanged():
+    text = as_yaml(manifests(KubernetesOptions(image="mwcr", name="run"), AWKWARD_TEXT))
+    arguments = driver_of(by_kind(text))["args"]
+    assert [expand(word, {"HOME": "/tmp"}) for word in arguments[:-1]] == AWKWARD_TEXT
+    for word in ("y", "n", "1e6", "0o7"):  # text to PyYAML, but not to kubectl
+        assert f'- "{word}"\n' in text
+
+
+def test_without_a_volume_the_result_goes_beside_the_checkpoint():
+    status, text, _ = dry_run(command=[*FIT, "--checkpoint", "s3://bucket/pbc.zarr"])
+    assert status == 0
+    assert "--output=s3://bucket/pbc.json" in driver_of(by_kind(text))["args"]
+
+
+def test_data_that_is_not_here_is_left_to_the_driver():
+    status, _, message = dry_run(*VOLUME, command=["fit", "visits.csv", *MODEL])
+    assert status == 0
+    assert "not checked" in message
+
+
+def test_a_local_copy_of_the_data_is_checked(workdir):
+    shutil.copy(PBC, "visits.csv")
+    good = ["fit", "visits.csv", *MODEL, "--output", "only/on/the/volume.csv"]
+    assert dry_run(*VOLUME, command=good)[0] == 0
+    status, text, message = dry_run(*VOLUME, command=[*good, "-B", "500"])
+    assert (status, text) == (2, "")
+    assert "500" in message
+    assert [path.name for path in workdir.iterdir()] == ["visits.csv"]
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        *("--name=Pbc", "--name=1st", "--name=a-", f"--name={LONGEST_NAME}a", "--name=a\n"),
+        *("--namespace=a: b", "--secret=$(A)", "--pull-secret=a b", "--volume=/data"),
+        *("--workers=0", "--cores=0", "--memory=4"),
+    ],
+)
+def test_a_bad_option_is_refused_by_name(option):
+    status, text, message = dry_run(option)
+    assert (status, text) == (2, "")
+    assert f"{option.partition('=')[0]} " in message
+    assert "nowhere to save" not in message
+
+
+@pytest.mark.parametrize(
+    ("options", "command", "cause"),
+    [
+        ((), FIT, "nowhere to save"),
+        ((), [*FIT, "--checkpoint", "run.zarr"], "cannot see this machine's files"),
+        ((), ["fit", "a.csv", *MODEL, "--checkpoint", "s3://b/c"], "'a.csv' is a file path"),
+        (VOLUME, ["fit", "/home/me/a.csv", *MODEL], "outside the volume"),
+        (VOLUME, [*FIT, "--output", "../result.json"], "outside the volume"),
+        (VOLUME, ["fit", "\udcff.csv", *MODEL], "UTF-8"),
+    ],
+)
+def test_a_place_that_the_driver_cannot_use_is_refused(options, command, cause):
+    status, text, message = dry_run(*options, command=command)
+    assert (status, text) == (2, "")
+    assert cause in message

@@ -1,0 +1,212 @@
+"""Whole runs on a real Slurm, which scripts/local-slurm starts on loopback."""
+
+import asyncio
+import os
+import re
+import shutil
+import stat
+import subprocess
+import tempfile
+import urllib.error
+import urllib.request
+from pathlib import Path
+
+import psutil
+import pytest
+from distributed import Security
+from distributed.comm import connect
+from launchers.support import (
+    ENDLESS,
+    FIT,
+    MODEL,
+    PBC,
+    ROOT,
+    local_numbers,
+    mwcr,
+    numbers,
+    saved,
+    wait_for,
+)
+
+_SEARCH_PATH = f"{os.environ['PATH']}:/usr/sbin"
+pytestmark = [
+    pytest.mark.xdist_group("slurm"),
+    pytest.mark.skipif(
+        not all(
+            shutil.which(name, path=_SEARCH_PATH) for name in ("slurmctld", "slurmd", "munged")
+        ),
+        reason="needs Slurm: apt-get install slurm-wlm munge",
+    ),
+    pytest.mark.skipif(
+        not hasattr(os, "geteuid") or os.geteuid() != 0, reason="only root can start a Slurm"
+    ),
+]
+
+
+def slurm(*command: str) -> str:
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+
+
+def job_field(job: str, name: str) -> str:
+    return re.search(rf"\b{name}=(\S*)", slurm("scontrol", "show", "job", job))[1]
+
+
+def queue() -> list[str]:
+    return slurm("squeue", "--noheader", "--format=%i").split()
+
+
+def running_workers(job: str) -> set[str]:
+    return set(
+        slurm("squeue", "-h", "-t", "RUNNING", f"--name=run-worker-{job}", "-o", "%i").split()
+    )
+
+
+def log() -> str:
+    path = Path("run/driver.log")
+    return path.read_text() if path.exists() else ""
+
+
+@pytest.fixture(scope="module")
+def slurm_conf():
+    # Not under tmp_path: munged wants folders that everyone may enter.
+    with tempfile.TemporaryDirectory(prefix="mwcr-slurm-", dir="/tmp") as folder:
+        Path(folder).chmod(0o755)
+        subprocess.run([ROOT / "scripts/local-slurm", "start", folder], check=True)
+        yield f"{folder}/slurm.conf"
+        subprocess.run([ROOT / "scripts/local-slurm", "stop", folder], check=True)
+
+
+@pytest.fixture(autouse=True)
+def _own_slurm(slurm_conf, workdir, monkeypatch):
+    monkeypatch.setenv("SLURM_CONF", slurm_conf)
+    yield
+    print(log())  # shown if the test failed
+    if jobs := queue():
+        slurm("scancel", *jobs)
+        wait_for(lambda: not queue(), "an empty queue")
+
+
+def try_submit(*options: str, command=FIT, jobs=1, cores=1):
+    size = (f"--jobs={jobs}", f"--cores={cores}", "--memory=2GB")
+    return mwcr("submit", "slurm", "--name=run", "--interface=lo", *size, *options, "--", *command)
+
+
+def submit(*options: str, **settings) -> str:
+    status, printed, message = try_submit(*options, **settings)
+    assert status == 0, message
+    return re.search(r"Submitted job (\d+)", printed)[1]
+
+
+def outcome(job: str) -> tuple[str, str, str]:
+    """State, exit status and restarts, once the run has left no job and no key behind."""
+    wait_for(lambda: not queue(), "an empty queue")
+    assert not list(Path("run").glob("keys*"))
+    return job_field(job, "JobState"), job_field(job, "ExitCode"), job_field(job, "Restarts")
+
+
+def wait_for_progress(job: str) -> None:
+    before = saved("run/checkpoint.zarr")
+
+    def advanced():
+        assert job in queue()
+        return saved("run/checkpoint.zarr") > before
+
+    wait_for(advanced, "a newer checkpoint")
+
+
+def wait_for_restart(job: str, start: int) -> None:
+    wait_for(lambda: job_field(job, "JobState") not in ("RUNNING", "COMPLETING"), "the requeue")
+    assert not running_workers(job)
+    # Slurm would hold a requeued job for a while. This fails if it has already let it go.
+    subprocess.run(["scontrol", "update", f"JobId={job}", "StartTime=now"], capture_output=True)
+    wait_for(lambda: f"start {start}." in log(), "the restart")
+
+
+def assert_closed_to_other_users(job: str) -> None:
+    (keys,) = Path("run").glob("keys*")
+    assert all(stat.S_IMODE(path.stat().st_mode) & 0o077 == 0 for path in (keys, *keys.iterdir()))
+
+    address = re.search(r"tls://[\d.:]+\d", log())[0]
+    stranger = Security.temporary().get_connection_args("client")
+    stranger["ssl_context"].load_verify_locations(keys / "certificate.pem")
+    with pytest.raises(OSError):
+        asyncio.run(connect(address, timeout=1, **stranger))
+
+    listening = []
+    for each in (job, *running_workers(job)):
+        for line in slurm("scontrol", "listpids", each).splitlines()[1:]:
+            if (pid := int(line.split()[0])) > 0 and psutil.pid_exists(pid):
+                sockets = psutil.Process(pid).net_connections()
+                listening += [s.laddr for s in sockets if s.status == psutil.CONN_LISTEN]
+    assert {ip for ip, _ in listening} == {"127.0.0.1"}
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    for _, port in listening:
+        with pytest.raises(OSError) as refusal:
+            direct.open(f"http://127.0.0.1:{port}/health", timeout=60)
+        if isinstance(refusal.value, urllib.error.HTTPError):
+            refusal.value.close()
+
+
+def test_a_run_completes_with_the_local_result():
+    data = "a 'b' $(touch made)\n#SBATCH -p none\n%j.csv"
+    shutil.copy(PBC, data)
+    command = ["fit", data, *MODEL, "-M", "30000"]
+    expected = local_numbers(*command)
+    job = submit("--setup", "echo set up in $SLURM_JOB_NAME", command=command, jobs=2)
+    assert outcome(job) == ("COMPLETED", "0:0", "0")
+    assert numbers(Path("run/result.json").read_text()) == expected
+    assert "set up in run" in log()
+    assert any("set up in run-worker" in path.read_text() for path in Path("run/workers").iterdir())
+    assert sorted(path.name for path in Path().iterdir()) == [data, "run"]
+
+
+def test_a_run_outlives_its_worker_its_walltime_and_preemption_but_not_scancel():
+    job = submit(command=ENDLESS)
+    status, _, message = try_submit(command=ENDLESS)
+    assert status == 2
+    assert f"already in the queue as job {job}" in message
+    wait_for_progress(job)
+    assert_closed_to_other_users(job)
+
+    (worker,) = running_workers(job)
+    slurm("scancel", worker)
+    wait_for(lambda: running_workers(job) - {worker}, "another worker")
+    wait_for_progress(job)
+
+    slurm("scancel", "--batch", "--signal=TERM", job)  # as Slurm warns of the time limit
+    wait_for_restart(job, 2)
+    wait_for(lambda: running_workers(job), "a worker")
+
+    slurm("sbatch", "--partition=urgent", "--exclusive", "--output=/dev/null", "--wrap=true")
+    wait_for_restart(job, 3)
+    wait_for_progress(job)
+
+    slurm("scancel", job)
+    state, _, restarts = outcome(job)
+    assert (state, restarts) == ("CANCELLED", "2")
+    done = str(saved("run/checkpoint.zarr"))
+    so_far = numbers(mwcr("status", "run/checkpoint.zarr", "--json")[1])
+    assert so_far == local_numbers(*ENDLESS[:-1], done)
+
+
+def test_a_real_error_fails_the_job_without_a_requeue():
+    shutil.copy(PBC, "visits.csv")
+    job = submit("--setup", "rm -f visits.csv", command=["fit", "visits.csv", *FIT[2:]])
+    assert outcome(job) == ("FAILED", "2:0", "0")
+    assert "visits.csv" in log()
+
+
+def test_workers_that_never_start_end_the_run():
+    job = submit("--setup", "[[ $SLURM_JOB_NAME == run ]] || exit 1")
+    assert outcome(job) == ("FAILED", "1:0", "0")
+    assert "No worker job could join" in log()
+
+
+@pytest.mark.parametrize(
+    ("options", "cores", "cause"),
+    [(["--partition=absent"], 1, "partition"), ([], 4096, "Slurm refused")],
+)
+def test_what_slurm_cannot_provide_is_refused_before_anything_is_queued(options, cores, cause):
+    status, _, message = try_submit(*options, cores=cores)
+    assert (status, queue(), list(Path().iterdir())) == (2, [], [])
+    assert cause in message
