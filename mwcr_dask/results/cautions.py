@@ -78,9 +78,9 @@ def about_variance(fit: "Inference") -> list[Warning]:
         pairs = (f"{about.terms[at]} {adjusted[at]:.3g}" for at in np.flatnonzero(few))
         found.append(
             FitWarning(
-                f"A few clusters carry most of the information on {_named(about, few)}, so p-values "
-                "are too small and intervals too narrow. Jackknife p-values with leverage-based "
-                f"degrees of freedom: {listing(pairs, 10)}."
+                f"A few clusters carry most of the information on {_named(about, few)}, so "
+                "p-values are too small and intervals too narrow. Jackknife p-values with "
+                f"leverage-based degrees of freedom: {listing(pairs, 10)}."
             )
         )
     if (negative := fit._estimates.variances(fit.cov_type) < 0).any():
@@ -123,8 +123,8 @@ def about_sampling(result: "Result") -> list[Warning]:
         biased = " The rest are a biased sample." if share > 0.05 else ""
         found.append(
             FitWarning(
-                f"{result.n_failed:,} of {sampled.tried:,} outputations ({100 * share:.2g}%) failed "
-                f"and were left out: {failure_counts(sampled.failures)}.{biased}"
+                f"{result.n_failed:,} of {sampled.tried:,} outputations ({100 * share:.2g}%) "
+                f"failed and were left out: {failure_counts(sampled.failures)}.{biased}"
             )
         )
     precision = sampled.precision[result.cov_type]
@@ -155,9 +155,10 @@ def about_sampling(result: "Result") -> list[Warning]:
     if precision.heavy_tailed.any():
         found.append(
             PrecisionWarning(
-                f"A few extreme outputations dominate {_named(result._about, precision.heavy_tailed)}"
-                ", so the Monte Carlo error is unreliable and the average may not settle. "
-                "Raise per_cluster, or simplify the model."
+                "A few extreme outputations dominate "
+                f"{_named(result._about, precision.heavy_tailed)}, so the Monte Carlo error is "
+                "unreliable and the average may not settle. Raise per_cluster, or simplify the "
+                "model."
             )
         )
     return found

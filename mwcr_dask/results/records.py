@@ -23,8 +23,8 @@ def ratio_name(about: About) -> str:
         return "exp(estimate)"
     if about.link not in ("log", "logit"):
         raise InputError(
-            f"Exponentiated coefficients are ratios under a log or logit link only, and the link is "
-            f"{about.link}. Leave out exponentiate; for a logged outcome, take exp() yourself."
+            "Exponentiated coefficients are ratios under a log or logit link only, and the link "
+            f"is {about.link}. Leave out exponentiate; for a logged outcome, take exp() yourself."
         )
     names = {"binomial": "risk ratio", "poisson": "rate ratio"}
     return "odds ratio" if about.link == "logit" else names.get(about.family, "mean ratio")

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 
 from ..page import Page, Table
 from .grouping import row_groups
-from .latex_text import escape, number_cell
+from .latex_text import escape, number_cell, printed_length
 
 # What fits the text block of the article class in \footnotesize, in characters and lines.
-_WIDTH, _LABEL_WIDTH, _GAP, _LINES = 80, 28, 2, 32
+_WIDTH, _LABEL_WIDTH, _GAP, _LINES = 80, 28, 2, 30
 _PREAMBLE = r"% Needs \usepackage{booktabs}. Scripts other than Latin need XeLaTeX or LuaLaTeX."
 
 
@@ -34,7 +34,7 @@ def as_latex(page: Page) -> str:
 
 def _by_columns(table: Table) -> Iterator[Table]:
     columns = zip(table.header, *table.rows, strict=True)
-    widths = [min(max(map(len, column)), _LABEL_WIDTH) + _GAP for column in columns]
+    widths = [min(max(map(printed_length, column)), _LABEL_WIDTH) + _GAP for column in columns]
     labels = list(range(table.labels))
     chosen = [labels.copy()]
     for at in range(table.labels, len(widths)):

@@ -20,6 +20,7 @@ _SYMBOLS = {symbol: f"\\{symbol}" for symbol in "#$%&_{}"} | {
     "]": "{]}",
     "*": "{*}",
     "\N{MINUS SIGN}": "$-$",
+    "\N{RIGHT SINGLE QUOTATION MARK}": "'",
     "≤": r"$\leq$",
     "≥": r"$\geq$",
     "≠": r"$\neq$",
@@ -56,8 +57,14 @@ def _word(word: str) -> str:
 
 def escape(text: str) -> str:
     text = _LEADING_MINUS.sub("\N{MINUS SIGN}", printable(unicodedata.normalize("NFC", text)))
+    text = re.sub(r"(?<=\w)'(?=\w)", "\N{RIGHT SINGLE QUOTATION MARK}", text)
     escaped = " ".join(map(_word, text.split(" ")))
     return re.sub(r"([-,])(?=\1)", r"\1{}", escaped)  # doubled, they would become ligatures
+
+
+def printed_length(cell: str) -> int:
+    """In digits: a minus sign and a power of ten are wider than their plain forms."""
+    return len(cell) + cell.startswith("-") + 2 * bool(_SCIENTIFIC.fullmatch(cell))
 
 
 def number_cell(cell: str) -> str:

@@ -7,12 +7,14 @@ from ..page import Page, Table
 
 # CommonMark's syntax, with what GitHub and Pandoc add: tables, maths, citations and bare links.
 _SYNTAX = re.compile(
-    r"[\\`*\[\]<>|~&$^@{}#]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.|(?<=-)-", re.IGNORECASE
+    r"[\\`*<>|~&$^@{}#]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.|(?<=-)-", re.IGNORECASE
 )
 
 
 def _escape(text: str) -> str:
-    return _SYNTAX.sub(r"\\\g<0>", printable(text))
+    escaped = _SYNTAX.sub(r"\\\g<0>", printable(text))
+    # Entities break links, because R Markdown reads a backslash before a bracket as maths.
+    return re.sub(r"^\[|(?<=\])[(\[]", lambda found: f"&#{ord(found[0])};", escaped)
 
 
 def _table(table: Table) -> str:

@@ -1,6 +1,7 @@
 """What the plots share: their size, colours and grid, and labels that stay text."""
 
 import math
+import re
 import textwrap
 from typing import TYPE_CHECKING, Any
 
@@ -28,14 +29,14 @@ def new_figure(height: float, width: float = WIDTH) -> "Figure":
 
 
 def wrapped(text: str, width: int) -> str:
-    """Lines break at the colons of an interaction, if they can."""
+    """Lines break after spaces and punctuation, and within a word only if they must."""
     lines = [""]
-    for part in printable(text).replace(":", ":\0").split("\0"):
+    for part in re.split(r"(?<=[ :_(,])|(?=\[)", printable(text)):
         if len(lines[-1]) + len(part) <= width:
             lines[-1] += part
         else:
-            lines += textwrap.wrap(part, width)
-    return "\n".join(filter(None, lines))
+            lines += textwrap.wrap(part, width, drop_whitespace=False)
+    return "\n".join(line.strip() for line in lines if line.strip())
 
 
 def style(axes: "Axes") -> None:
@@ -61,7 +62,7 @@ class Grid:
         return sum(panel + LINE * max(title.count("\n") + 1 for title in row) for row in rows)
 
     def draw(self, figure: "FigureBase") -> list["Axes"]:
-        cells = figure.add_gridspec(self.rows, self.columns)
+        cells = figure.add_gridspec(self.rows, self.columns, wspace=0.08, hspace=0.1 / self.rows)
         panels = [figure.add_subplot(cells[at]) for at in range(len(self.titles))]
         for axes, title in zip(panels, self.titles, strict=True):
             axes.set_title(title, loc="left", fontsize=FONT, fontweight="bold", **LITERAL)
@@ -74,7 +75,8 @@ def plain_log_ticks(axis: Any, low: float, high: float) -> None:
     from matplotlib import ticker
 
     if high / low < 5:
-        axis.set_major_locator(ticker.MaxNLocator(4))
+        bins = 4 if high / low > 1.02 else 2  # close ticks have long labels
+        axis.set_major_locator(ticker.MaxNLocator(bins, steps=[1, 2, 2.5, 5, 10]))
     elif high / low < 40:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5), numticks=12))
     else:

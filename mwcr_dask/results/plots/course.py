@@ -22,8 +22,9 @@ def convergence(result: Result, *, most_terms: int | None = None) -> "Figure":
     is_random = result._sampled.plan.outputations != "all"
     # The error after m of M outputations is sqrt(M / m) times the final one.
     reach = _Z * np.outer(np.sqrt(result.n_outputations / counts), result.mc_error)
+    errors = result.bse.to_numpy()
     with np.errstate(all="ignore"):
-        shares = result.mc_error.to_numpy() / result.bse.to_numpy()
+        shares = result.mc_error.to_numpy() / errors
 
     grid = Grid(result._about.terms[:most_terms])
     figure = canvas.new_figure(grid.height(1.75) + 0.45, grid.width)
@@ -47,7 +48,9 @@ def convergence(result: Result, *, most_terms: int | None = None) -> "Figure":
         axes.set_xlim(low, high)
         canvas.plain_log_ticks(axes.xaxis, low, high)
         axes.margins(y=0.14)
-        axes.locator_params(axis="y", nbins=4)
+        if np.ptp(axes.get_ylim()) < (least := 1e-4 * errors[at]):  # only rounding would show
+            axes.set_ylim(mean[-1] - least, mean[-1] + least)
+        axes.locator_params(axis="y", nbins=5)
         axes.ticklabel_format(axis="y", style="plain", useOffset=False)
     band = "Band: 95% Monte Carlo interval, not a confidence interval"
     order = "Subsets are taken in order, so only the average of all is an estimate"

@@ -48,7 +48,8 @@ def forest(
         grid.height(0.19 * rows["method"].nunique() + 0.45) + 0.25 * (title.count("\n") + 1)
         for rows, title in zip(tables.values(), titles, strict=True)
     ]
-    figure = canvas.new_figure(sum(heights) + LINE * (label.count("\n") + 2), grid.width)
+    heights[-1] += LINE * (label.count("\n") + 2)
+    figure = canvas.new_figure(sum(heights), grid.width)
     cells = figure.add_gridspec(len(tables), 1, height_ratios=heights)
     for at, (rows, title) in enumerate(zip(tables.values(), titles, strict=True)):
         part = figure.add_subfigure(cells[at])
@@ -87,7 +88,7 @@ def _draw_term(axes: "Axes", rows: pd.DataFrame, exponentiate: bool, has_null: b
     if has_null:
         axes.axvline(1.0 if exponentiate else 0.0, color=canvas.GREY, linewidth=0.8, linestyle="--")
     for at, (row, (estimate, low, high)) in enumerate(zip(rows.itertuples(), values, strict=True)):
-        look = _look(row.method)
+        look = _look(str(row.method))
         axes.plot([low, high], [at, at], color=look["color"], linewidth=1.4, solid_capstyle="butt")
         if row.no_interval:
             look["marker"] = "x"
@@ -97,7 +98,7 @@ def _draw_term(axes: "Axes", rows: pd.DataFrame, exponentiate: bool, has_null: b
     if exponentiate:
         canvas.plain_log_ticks(axes.xaxis, *axes.get_xlim())
     else:
-        axes.locator_params(axis="x", nbins=4)
+        axes.locator_params(axis="x", nbins=5)
         axes.ticklabel_format(axis="x", scilimits=(-3, 5))
 
 
