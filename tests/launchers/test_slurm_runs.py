@@ -115,10 +115,10 @@ def wait_for_progress(job: str) -> None:
 
 
 def wait_for_restart(job: str, start: int) -> None:
-    wait_for(lambda: job_field(job, "JobState") not in ("RUNNING", "COMPLETING"), "the requeue")
-    assert not running_workers(job)
+    wait_for(lambda: job_field(job, "Restarts") == str(start - 1), "the requeue")
+    wait_for(lambda: job_field(job, "JobState") != "COMPLETING", "the old driver to end")
     # Slurm would hold a requeued job for a while. This fails if it has already let it go.
-    subprocess.run(["scontrol", "update", f"JobId={job}", "StartTime=now"], capture_output=True)
+    subprocess.run(["scontrol", "update", f"JobId={job}", "StartTime=now+2"], capture_output=True)
     wait_for(lambda: f"start {start}." in log(), "the restart")
 
 
@@ -156,6 +156,7 @@ def test_a_run_completes_with_the_local_result():
     assert outcome(job) == ("COMPLETED", "0:0", "0")
     assert numbers(Path("run/result.json").read_text()) == expected
     assert "set up in run" in log()
+    assert "Traceback" not in log()
     assert any("set up in run-worker" in path.read_text() for path in Path("run/workers").iterdir())
     assert sorted(path.name for path in Path().iterdir()) == [data, "run"]
 

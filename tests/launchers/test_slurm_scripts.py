@@ -94,6 +94,13 @@ def test_jobqueue_yaml_fills_in_what_the_flags_leave_out(workdir):
         assert flag in worker
 
 
+@pytest.mark.parametrize(("host", "confined"), [("127.0.1.1", True), ("node", False)])
+def test_workers_stay_on_loopback_if_their_scheduler_does(host, confined, workdir):
+    options = SlurmOptions().resolved("run")
+    script = worker_script(options, "w", f"tls://{host}:1", Keys(Path("keys")), workdir)
+    assert ("--host=127.0.0.1" in script) == confined
+
+
 def test_a_walltime_that_yaml_read_as_a_number_is_refused():
     with dask.config.set({"jobqueue.slurm.walltime": 43200}):
         status, _, message = dry_run()

@@ -1,6 +1,7 @@
 """The Dask scheduler, inside the driver job."""
 
 import contextlib
+import logging
 import socket
 from collections.abc import Iterator
 from typing import Any
@@ -19,6 +20,8 @@ def running_scheduler(options: SlurmOptions, keys: Keys) -> Iterator[Any]:
     """A SLURMCluster that has no workers of its own."""
     from dask_jobqueue import SLURMCluster
 
+    # At INFO, each worker that leaves puts a harmless traceback in the user's log.
+    logging.getLogger("distributed.batched").setLevel(logging.WARNING)
     chosen = configured("scheduler-options") or {}
     settings = {name.replace("-", "_"): value for name, value in chosen.items()}
     settings |= {"protocol": "tls", "security": keys.security()}

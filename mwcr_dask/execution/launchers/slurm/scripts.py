@@ -47,6 +47,9 @@ def worker_script(
     directives = ["--no-requeue"]  # the driver replaces a worker sooner than Slurm would
     if configured("log-directory") is None:
         directives.append(f"--output={options.name}/workers/%j.log")
+    listening = ["--no-dashboard", f"--dashboard-address={NO_DASHBOARD}"]
+    if options.interface is None and scheduler.startswith("tls://127."):
+        listening.append("--host=127.0.0.1")  # no other node can take part anyway
     job = _job(
         options,
         directives,
@@ -63,11 +66,7 @@ def worker_script(
             *_prologue(options, workdir),
             "export DASK_DISTRIBUTED__WORKER__HTTP__ROUTES='[]'",
         ],
-        worker_extra_args=[
-            "--no-dashboard",
-            f"--dashboard-address={NO_DASHBOARD}",
-            *(configured("worker-extra-args") or []),
-        ],
+        worker_extra_args=[*listening, *(configured("worker-extra-args") or [])],
     )
     return job.job_script()
 
