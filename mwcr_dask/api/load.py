@@ -38,7 +38,8 @@ def load(checkpoint: str | os.PathLike[str]) -> Any:
     result = status(checkpoint).result
     if result is None:
         raise CheckpointError(
-            f"{os.fspath(checkpoint)} holds no result yet. Wait for the run's first save, or start it again."
+            f"{os.fspath(checkpoint)} holds no result yet. Wait for the run's first save, or start "
+            "it again."
         )
     if isinstance(result, Result | Comparison):
         emit(result._cautions())

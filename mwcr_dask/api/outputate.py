@@ -181,9 +181,10 @@ def _typical_answer(work: Procedure, total: int) -> Answer:
 
 
 def _first_failure(work: Procedure, tried: int) -> str:
+    remedy = "Simplify the model, or raise per_cluster."
     for outputation in range(min(tried, 500)):
         try:
             work.answer(outputation)
         except FailedFitError as failure:
-            return f"In outputation {outputation}: {failure.detail}. Simplify the model, or raise per_cluster."
-    return "Simplify the model, or raise per_cluster."
+            return f"In outputation {outputation}: {failure.detail}. {remedy}"
+    return remedy

@@ -87,12 +87,13 @@ def check_times(time: NDArray[np.float64], clusters: Clusters, name: str, corr: 
     if tied.any():
         first = np.flatnonzero(tied)[0]
         raise InputError(
-            f"Times are tied: {name!r} repeats within a cluster in {tied.sum():,} place(s), first in "
-            f"{describe_rows(clusters.positions[first : first + 2])}. corr={corr!r} needs distinct "
-            'times. Remove the duplicates, or use corr="exchangeable".'
+            f"Times are tied: {name!r} repeats within a cluster in {tied.sum():,} place(s), first "
+            f"in {describe_rows(clusters.positions[first : first + 2])}. corr={corr!r} needs "
+            'distinct times. Remove the duplicates, or use corr="exchangeable".'
         )
     if corr == "unstructured" and (waves := len(np.unique(time))) > MOST_WAVES:
         raise InputError(
-            f"{name!r} has {waves:,} distinct values, and corr='unstructured' estimates a correlation "
-            f'for each pair of at most {MOST_WAVES}. Use a visit number as the time, or corr="ar1".'
+            f"{name!r} has {waves:,} distinct values, and corr='unstructured' estimates a "
+            f"correlation for each pair of at most {MOST_WAVES}. Use a visit number as the time, "
+            'or corr="ar1".'
         )

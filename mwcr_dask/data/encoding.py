@@ -98,7 +98,7 @@ def describe_rows(positions: NDArray[np.int64]) -> str:
 def inspect_terms(
     terms: SimpleFormula, frame: pd.DataFrame, context: Mapping[str, Any], rows: NDArray[np.int64]
 ) -> dict[str, NDArray[np.bool_]]:
-    """The rows that each factor leaves missing. A design too large is refused before it is built."""
+    """The rows that each factor leaves missing. Too large a design is refused unbuilt."""
     missing, widths = {}, {}
     for factor in dict.fromkeys(factor for term in terms for factor in term.factors):
         if factor.eval_method is not Factor.EvalMethod.LITERAL:
@@ -119,7 +119,8 @@ def _check_size(columns: int, rows: int, widest: Any, width: int) -> None:
     remedy = f"The widest term is {widest}, with {width:,}. Remove it, or merge its levels."
     if columns > MOST_COEFFICIENTS:
         raise InputError(
-            f"The model has about {columns:,} columns, and the limit is {MOST_COEFFICIENTS}. {remedy}"
+            f"The model has about {columns:,} columns, and the limit is {MOST_COEFFICIENTS}. "
+            f"{remedy}"
         )
     needed = 8 * _COPIES * columns * rows
     if needed > 2**28:
@@ -127,8 +128,8 @@ def _check_size(columns: int, rows: int, widest: Any, width: int) -> None:
 
         if needed > MEMORY_LIMIT:
             raise InputError(
-                f"{rows:,} rows by {columns} columns need about {needed / 1e9:.1f} GB, and the limit "
-                f"is this machine's {MEMORY_LIMIT / 1e9:.1f} GB. {remedy}"
+                f"{rows:,} rows by {columns} columns need about {needed / 1e9:.1f} GB, and the "
+                f"limit is this machine's {MEMORY_LIMIT / 1e9:.1f} GB. {remedy}"
             )
 
 

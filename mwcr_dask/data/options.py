@@ -43,8 +43,8 @@ def whole_number(name: str, value: Any, least: int, most: int = 2**62) -> int:
 
 def number_in(name: str, value: Any, low: float, high: float, closed: bool = False) -> float:
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if is_number and math.isfinite(value):
-        if low < value < high or (closed and value in (low, high)):
-            return float(value)
+    is_finite = is_number and math.isfinite(value)
+    if is_finite and (low < value < high or (closed and value in (low, high))):
+        return float(value)
     bounds = f"from {low:g} to {high:g}" if closed else f"above {low:g} and below {high:g}"
     raise InputError(f"{name}={value!r} is out of range. Give a number {bounds}.")

@@ -20,8 +20,8 @@ def as_numbers(name: str, values: pd.DataFrame) -> tuple[NDArray[np.float64], st
     levels = column.astype("category").cat.remove_unused_categories().cat.categories
     if len(levels) != 2:
         raise InputError(
-            f"The outcome {name} is text with {len(levels)} level(s): {listing(levels)}. It must be "
-            f"numeric or have two levels. To model one level, write I({name} == {levels[-1]!r})."
+            f"The outcome {name} is text with {len(levels)} level(s): {listing(levels)}. It must "
+            f"be numeric or have two levels. To model one level, write I({name} == {levels[-1]!r})."
         )
     return (column == levels[1]).to_numpy(np.float64), str(levels[1])
 

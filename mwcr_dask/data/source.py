@@ -22,7 +22,7 @@ def _example_path(name: str) -> str:
 
 def example_data(name: str) -> pd.DataFrame:
     """A data set that ships with the package: "pbc" or "litters"."""
-    return pd.read_csv(_example_path(name), float_precision="round_trip")
+    return pd.read_csv(_example_path(name))
 
 
 def locate(data: Any) -> Any:
@@ -67,11 +67,11 @@ def _vector(role: str, given: Any, data: Any, rows: int) -> pd.Series:
             f"{role} must name one column, or hold one value for each of the {rows:,} rows; "
             f"it has shape {np.shape(given)}."
         )
-    if isinstance(given, pd.Series) and isinstance(data, pd.DataFrame):
-        if not given.index.equals(data.index):
-            raise InputError(
-                f"The index of {role} differs from the data's, so their rows may not match. "
-                "Add it to the data as a column, and pass the column's name."
-            )
+    both_indexed = isinstance(given, pd.Series) and isinstance(data, pd.DataFrame)
+    if both_indexed and not given.index.equals(data.index):
+        raise InputError(
+            f"The index of {role} differs from the data's, so their rows may not match. "
+            "Add it to the data as a column, and pass the column's name."
+        )
     single = pd.DataFrame({role: given})
     return load_frame(single, columns=[role], groups=role if role == "groups" else None)[role]

@@ -58,8 +58,9 @@ def _as_answer(value: Any) -> Answer:
     covariance = np.atleast_2d(np.asarray(covariance, dtype=np.float64))
     if estimate.ndim != 1 or covariance.shape != (p, p):
         raise InputError(
-            f"The function returned an estimate of shape {estimate.shape} and a covariance of shape "
-            f"{covariance.shape}. Return a vector of p numbers and its p x p covariance matrix."
+            f"The function returned an estimate of shape {estimate.shape} and a covariance of "
+            f"shape {covariance.shape}. Return a vector of p numbers and its p x p covariance "
+            "matrix."
         )
     return Answer(tuple(terms), estimate, covariance)
 

@@ -17,7 +17,7 @@ class WaldTest:
 
     @classmethod
     def of(cls, quadratic_form: float, rank: int, freedom: float) -> "WaldTest":
-        """`freedom` is that of the covariance. Hotelling's scaling makes one constraint t squared."""
+        """`freedom` is the covariance's. Hotelling's scaling makes one constraint t squared."""
         if np.isinf(freedom):
             return cls(quadratic_form, float(special.chdtrc(rank, quadratic_form)), rank, None)
         denominator = freedom - rank + 1

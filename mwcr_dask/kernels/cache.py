@@ -70,14 +70,15 @@ def build(function: Callable[..., Any], signature: tuple[Any, ...], **options: A
     """The compiled function for exactly this signature. It releases the GIL."""
     folder = _folder(function, signature)
     if folder is not None:
+        config: Any = numba.config
         dispatcher = numba.njit(nogil=True, **options)(function)
         try:
             with global_compiler_lock:
-                usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+                usual, config.CACHE_DIR = config.CACHE_DIR, str(folder)
                 try:
                     dispatcher.enable_caching()
                 finally:
-                    numba.config.CACHE_DIR = usual
+                    config.CACHE_DIR = usual
             return _entry_point(dispatcher, signature)
         except Exception:  # a damaged cache or a full disk can raise nearly anything
             shutil.rmtree(folder, ignore_errors=True)

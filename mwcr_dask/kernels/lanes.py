@@ -9,9 +9,9 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba import njit, types
+from numba import extending, njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from .codes import LANES
 
@@ -19,10 +19,14 @@ Lanes: TypeAlias = Any  # float64 in each lane
 Words: TypeAlias = Any  # uint32 in each lane
 Mask: TypeAlias = Any  # a truth value in each lane
 
+# Numba's annotations count an intrinsic's typing context among the arguments of a call.
+intrinsic: Any = extending.intrinsic
+
 # Kernels allocate nothing, so they can do without reference counting.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-routine: Callable[[Any], Any] = njit(no_cpython_wrapper=True, **OPTIONS)
-inlined: Callable[[Any], Any] = njit(no_cpython_wrapper=True, forceinline=True, **OPTIONS)
+_INTERNAL: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True}
+routine: Callable[[Any], Any] = njit(**_INTERNAL)
+inlined: Callable[[Any], Any] = njit(forceinline=True, **_INTERNAL)
 
 I32, I64, F64 = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 FLOATS, WORDS, LONGS = (ir.VectorType(element, LANES) for element in (F64, I32, I64))

@@ -7,7 +7,6 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import (
-    intrinsic,
     lower_builtin,
     make_attribute_wrapper,
     models,
@@ -16,7 +15,19 @@ from numba.extending import (
 )
 
 from .codes import LANES
-from .lanes import F64, FLOATS, I32, I64, LONGS, WORDS, as_vector, lanes_type, shuffle, words_type
+from .lanes import (
+    F64,
+    FLOATS,
+    I32,
+    I64,
+    LONGS,
+    WORDS,
+    as_vector,
+    intrinsic,
+    lanes_type,
+    shuffle,
+    words_type,
+)
 
 Grid: TypeAlias = Any  # a matrix of Lanes, indexed [row, column]; grid[i] counts row by row
 Pool: TypeAlias = Any  # the (start, end) addresses of unused scratch memory
@@ -210,5 +221,7 @@ def gather_two(typing: Any, table: Any, drawn: Any, slot: Any, column: Any) -> A
 def _concatenate(builder: Any, parts: list[Any]) -> Any:
     while len(parts) > 1:
         order = range(2 * parts[0].type.count)
-        parts = [shuffle(builder, *parts[at : at + 2], order) for at in range(0, len(parts), 2)]
+        parts = [
+            shuffle(builder, a, b, order) for a, b in zip(parts[::2], parts[1::2], strict=True)
+        ]
     return parts[0]

@@ -21,7 +21,9 @@ def data_and_options(case):
 def test_outputations_at_the_same_correlation(name):
     data, options = data_and_options(STORED[name])
     result = fit(data, per_cluster=3, outputations=2, **options)
-    betas, covs = (np.array([one[key] for one in STORED[name]["draws"]]) for key in ("params", "cov"))
+    betas, covs = (
+        np.array([one[key] for one in STORED[name]["draws"]]) for key in ("params", "cov")
+    )
     assert_close(result.params, betas.mean(axis=0))
     assert_close(covariances(result)["moment"], covs.mean(axis=0).reshape(3, 3) - np.cov(betas.T))
 
@@ -30,7 +32,10 @@ def test_outputations_at_the_same_correlation(name):
 def test_gee_on_all_rows(name):
     data, options = data_and_options(STORED[name])
     options |= {"groups": "id", "per_cluster": 1, "outputations": 8}
-    gee, expected = quietly(mwcr.compare, "y ~ x + z", data, **options)["GEE"], STORED[name]["all_rows"]
+    gee, expected = (
+        quietly(mwcr.compare, "y ~ x + z", data, **options)["GEE"],
+        STORED[name]["all_rows"],
+    )
     assert_close(gee.params, expected["params"])
     for kind, key in (("sandwich", "cov"), ("sandwich_bc", "cov_bc")):
         if key in expected:

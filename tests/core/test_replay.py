@@ -37,7 +37,9 @@ def test_families_and_correlations(family, link, corr, size):
 def test_unstructured_uses_the_original_waves(family, link):
     data = clustered(family, link, n=150, sizes=(3, 4))
     result = fit(data, family=family, corr="unstructured", time="t", per_cluster=3, outputations=3)
-    assert_matches(result, replay(draws_of(result), data, "y ~ x + z", family, link, "unstructured"))
+    assert_matches(
+        result, replay(draws_of(result), data, "y ~ x + z", family, link, "unstructured")
+    )
 
 
 @pytest.mark.parametrize("size", [1, 3])
@@ -45,8 +47,12 @@ def test_offset_and_exposure(size):
     data = clustered("poisson", n=40)
     data = data.assign(shift=data["t"] / 20, years=1 + data["t"] % 3)
     extras = {"offset": "shift", "exposure": "years"}
-    result = fit(data, family="poisson", corr="exchangeable", per_cluster=size, outputations=3, **extras)
-    expected = replay(draws_of(result), data, "y ~ x + z", "poisson", "log", "exchangeable", **extras)
+    result = fit(
+        data, family="poisson", corr="exchangeable", per_cluster=size, outputations=3, **extras
+    )
+    expected = replay(
+        draws_of(result), data, "y ~ x + z", "poisson", "log", "exchangeable", **extras
+    )
     assert_matches(result, expected)
 
 
@@ -60,7 +66,11 @@ def test_many_rows_per_cluster_and_several_batches():
 def test_bias_correction_is_statsmodels_own():
     data = clustered("binomial", "logit", sizes=(3, 3))
     model = smf.gee(
-        "y ~ x + z", "id", data, family=sm.families.Binomial(), cov_struct=sm.cov_struct.Exchangeable()
+        "y ~ x + z",
+        "id",
+        data,
+        family=sm.families.Binomial(),
+        cov_struct=sm.cov_struct.Exchangeable(),
     )
     result = fit(data, family="binomial", corr="exchangeable", per_cluster=3, outputations=2)
     expected = model.fit(cov_type="bias_reduced", ctol=1e-10).cov_params()
