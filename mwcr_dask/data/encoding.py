@@ -139,8 +139,24 @@ class Encoder:
 
     spec: Any
     context: Mapping[str, Any]
+    factors: dict[str, set[Any]]  # the columns that held levels, not numbers
+
+    def _as_fitted(self, name: str, column: pd.Series) -> pd.Series:
+        """Formulaic goes by the new column's type, and would multiply a level by a coefficient."""
+        if (levels := self.factors.get(name)) is not None:
+            if is_text(column):
+                return column
+            spelled = {one: one if one in levels else f"{one:g}" for one in column.unique()}
+            return column.map(spelled).astype("category")
+        try:
+            return column.astype(np.float64) if is_text(column) else column
+        except ValueError:
+            raise InputError(
+                f"{name} held numbers in the fit, and holds text now. Recode it."
+            ) from None
 
     def __call__(self, frame: pd.DataFrame) -> NDArray[np.float64]:
+        frame = pd.DataFrame({n: self._as_fitted(n, frame[n]) for n in frame}, index=frame.index)
         with _explained("The formula"):
             matrix = self.spec.get_model_matrix(frame, context=self.context)
             return np.asarray(matrix, dtype=np.float64)
@@ -158,4 +174,5 @@ def encode(
             values[:, at] = column.to_numpy(np.float64)[order]
     if len(spec.column_names) != matrix.shape[1]:
         raise InputError("Two terms of the formula have the same name. Rename one of the columns.")
-    return list(spec.column_names), values, Encoder(spec, context)
+    factors = {name: set(frame[name].unique()) for name in frame if is_text(frame[name])}
+    return list(spec.column_names), values, Encoder(spec, context, factors)

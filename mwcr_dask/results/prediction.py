@@ -25,7 +25,8 @@ class Predictor:
     def _frame(self, new_data: Any, vectors: dict[str, Any]) -> pd.DataFrame:
         wanted = self.request.predictor_columns
         data = pd.DataFrame(new_data) if isinstance(new_data, dict) else locate(new_data)
-        frame = load_frame(data, columns=wanted, groups=None, factors=self.request.factor_columns)
+        factors = [*self.request.factor_columns, *self.encoder.factors]
+        frame = load_frame(data, columns=wanted, groups=None, factors=factors)
         for role, vector in vectors.items():
             if (vector is None) == (f"<{role}>" in wanted):
                 raise InputError(
