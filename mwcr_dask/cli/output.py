@@ -49,18 +49,24 @@ def print_json(record: Any) -> None:
 
 
 def show(result: Any, showing: Showing, printed: bool = False) -> None:
-    """Print first, so that a file that fails loses nothing."""
+    """Neither a file that fails nor a closed pipe costs the other outputs."""
     options = {"exponentiate": True} if showing.exponentiate else {}
-    if showing.json and not printed:
-        print_json(result.to_dict())
-    elif not printed:
-        print(result.summary(**options))
-    # A summary on a terminal has just shown these.
-    if showing.json or not sys.stdout.isatty():
-        for caution in result._cautions():
-            warnings.warn(caution, stacklevel=1)
+    try:
+        if showing.json and not printed:
+            print_json(result.to_dict())
+        elif not printed:
+            print(result.summary(**options))
+        # A summary on a terminal has just shown these.
+        if showing.json or not sys.stdout.isatty():
+            for caution in result._cautions():
+                warnings.warn(caution, stacklevel=1)
+    finally:
+        _save_all(result, showing.output, options)
+
+
+def _save_all(result: Any, paths: tuple[str, ...], options: dict[str, bool]) -> None:
     errors = []
-    for path in showing.output:
+    for path in paths:
         try:
             result.save(path, **options)
         except InputError as error:

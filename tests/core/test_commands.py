@@ -36,6 +36,13 @@ def test_json_is_alone_on_standard_output_and_equals_the_python_result():
     assert "missing values were dropped" in done.stderr
 
 
+def test_a_closed_pipe_does_not_cost_the_output_file(tmp_path):
+    command = [sys.executable, "-u", "-m", "mwcr_dask", "fit", *MODEL, "--output", "out.json"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=tmp_path) as process:
+        process.stdout.close()
+    assert strict((tmp_path / "out.json").read_text())["seed"] == 3
+
+
 @pytest.mark.parametrize("name", ["fit", "compare", "simulate"])
 def test_every_keyword_has_a_flag(name, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")

@@ -1,0 +1,73 @@
+"""The time of one outputation on one core, beside the rivals'."""
+
+import functools
+import shutil
+import statistics
+from collections.abc import Callable
+from unittest import mock
+
+import numpy as np
+
+from mwcr_dask.kernels import launch
+
+from . import rivals
+from .workloads import WORKLOADS, Workload, seconds_of
+
+_ROUNDS, _SECONDS = 3, 1.0
+Runner = Callable[[int], float]  # the seconds that so many outputations take
+
+
+def _count_for(run: Runner, seconds: float) -> int:
+    count = 2
+    while (taken := run(count)) < seconds / 6:
+        count *= 6
+    return max(int(count * seconds / taken), 3)
+
+
+def _runners(work: Workload) -> dict[str, Runner]:
+    data = work.data()
+    with mock.patch.object(launch, "SPECIALISE_AFTER_SECONDS", -1):
+        expected = work.fit(data, 2000)
+
+    def general(count: int) -> float:
+        with mock.patch.object(launch, "best_kernel", lambda *_: launch.fit_kernel(None)):
+            return seconds_of(work.fit, data, count)
+
+    def checked(rival: Callable[..., rivals.Timed], count: int) -> float:
+        seconds, means = rival(work, data, count)
+        allowed = 6 * expected.mc_error * np.sqrt(1 + 2000 / count)
+        # Each program estimates AR(1) in its own way.
+        if work.corr != "ar1" and (abs(means - expected.params) > allowed).any():
+            raise SystemExit(f"{rival.__name__} disagrees on {work.name}: {means}")
+        return seconds
+
+    others = {"statsmodels": rivals.statsmodels_loop}
+    if shutil.which("Rscript"):
+        others["R"] = rivals.r_loop
+    if (work.family, work.corr) == ("gaussian", "independence"):
+        others["NumPy"] = rivals.numpy_batches
+    ours = {"fit": functools.partial(seconds_of, work.fit, data), "general": general}
+    return ours | {name: functools.partial(checked, rival) for name, rival in others.items()}
+
+
+def report() -> None:
+    print("| Workload | n, m, B, p | µs | ns a row | R | statsmodels | NumPy | General build |")
+    for work in WORKLOADS:
+        runners = _runners(work)
+        runners["general"](2)
+        counts = {name: _count_for(run, _SECONDS) for name, run in runners.items()}
+        # Taking turns spreads the machine's changes of pace over all of them.
+        rounds = [
+            {n: run(counts[n]) / counts[n] for n, run in runners.items()} for _ in range(_ROUNDS)
+        ]
+        each = {name: statistics.median(one[name] for one in rounds) for name in runners}
+        ours = each["fit"]
+        cells = [
+            work.name,
+            f"{work.n}, {work.m}, {work.per_cluster}, {work.p}",
+            f"{1e6 * ours:.1f}",
+        ]
+        cells.append(f"{1e9 * ours / work.n / work.per_cluster:.1f}")
+        cells += [f"{each[n] / ours:,.0f}x" if n in each else "" for n in ("R", "statsmodels")]
+        cells += [f"{each[n] / ours:.1f}x" if n in each else "" for n in ("NumPy", "general")]
+        print(f"| {' | '.join(cells)} |", flush=True)

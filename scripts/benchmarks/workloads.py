@@ -1,0 +1,67 @@
+"""The simulated problems that the benchmarks share."""
+
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+
+import mwcr_dask as mwcr
+
+
+@dataclass(frozen=True)
+class Workload:
+    name: str
+    n: int
+    m: int
+    per_cluster: int
+    p: int
+    family: str = "gaussian"
+    corr: str = "independence"
+
+    def data(self) -> pd.DataFrame:
+        """A random-intercept model, with covariates drawn for each row."""
+        random, ids = np.random.default_rng(1), np.repeat(np.arange(self.n), self.m)
+        columns = {f"x{at}": random.normal(size=len(ids)) for at in range(1, self.p)}
+        y = random.normal(size=self.n)[ids]
+        if self.family == "gaussian":
+            y += random.normal(size=len(ids))
+        elif self.family == "binomial":
+            y = (random.logistic(size=len(ids)) < y + 0.5 * columns["x1"]) * 1.0
+        else:
+            y = random.poisson(np.exp(0.5 + 0.4 * y + 0.2 * columns["x1"])) * 1.0
+        visits = np.tile(np.arange(self.m), self.n)
+        return pd.DataFrame({"id": ids, "visit": visits, "y": y, **columns}, copy=False)
+
+    def fit(
+        self, data: pd.DataFrame, outputations: int | str, threads: int = 1, **more: Any
+    ) -> mwcr.Result:
+        formula = "y ~ " + " + ".join(data.columns[3:])
+        options = {"per_cluster": self.per_cluster, "family": self.family, "corr": self.corr}
+        options |= {"time": "visit" if self.corr == "ar1" else None, "seed": 1, "progress": False}
+        with dask.config.set(num_workers=threads), warnings.catch_warnings():
+            warnings.simplefilter("ignore", mwcr.MwcrWarning)
+            return mwcr.fit(formula, data, groups="id", outputations=outputations, **options | more)
+
+
+FIGURE_1 = Workload("Figure 1: Gaussian", 1000, 30, 2, 2)
+WORKLOADS = [
+    FIGURE_1,
+    Workload("WCR: Gaussian", 1000, 10, 1, 2),
+    Workload("Table 2's shape: Gaussian", 16, 60, 5, 6),
+    Workload("Logistic, exchangeable", 500, 12, 3, 6, "binomial", "exchangeable"),
+    Workload("Many terms: Gaussian", 500, 12, 2, 30),
+    Workload("Many rows: Gaussian, exchangeable", 200, 40, 20, 4, corr="exchangeable"),
+    Workload("Gaussian, AR(1)", 500, 12, 3, 4, corr="ar1"),
+    Workload("Poisson", 500, 12, 2, 4, "poisson"),
+]
+
+
+def seconds_of(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> float:
+    began = time.perf_counter()
+    function(*arguments, **keywords)
+    return time.perf_counter() - began
