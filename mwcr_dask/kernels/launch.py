@@ -20,7 +20,7 @@ from .codes import LANES, BlockSums, Draws, Shape, Table
 from .lanes import OPTIONS
 from .memory import VECTOR_BYTES, pool_type
 from .outputations import scratch_bytes, sum_outputations
-from .sampler import draw_rows
+from .sampler import WORDS_AT_ONCE, draw_rows
 
 SPECIALISE_AFTER_SECONDS = 6.0  # about what the compiler takes
 LARGEST_SPECIALISED = 16  # beyond this p or B, loops are long enough as they are
@@ -68,7 +68,7 @@ def best_kernel(shape: Shape, seconds_ahead: float = 0.0) -> Any:
 
 
 def _draw_buffers(draws: Draws, per_cluster: int) -> tuple[NDArray[np.uint32], NDArray[np.bool_]]:
-    slots = (len(draws.starts) - 1) * per_cluster + 3  # random words come in fours
+    slots = (len(draws.starts) - 1) * per_cluster + WORDS_AT_ONCE
     return np.empty((slots, LANES), np.uint32), np.zeros(np.diff(draws.starts).max(), np.bool_)
 
 
@@ -103,4 +103,4 @@ def drawn_rows(draws: Draws, per_cluster: int, outputation: int) -> NDArray[np.i
     """The rows of one outputation, in increasing order."""
     drawn, marks = _draw_buffers(draws, per_cluster)
     _draw_kernel()(draws, per_cluster, outputation, drawn, marks)
-    return np.sort(drawn[:-3, 0]).astype(np.int64)
+    return np.sort(drawn[:-WORDS_AT_ONCE, 0]).astype(np.int64)

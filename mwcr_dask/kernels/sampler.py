@@ -12,29 +12,38 @@ from .memory import read_words, write_words
 
 # Up to here, comparing each draw with all earlier ones in every lane at once beats marking rows.
 MOST_COMPARED = 32
+WORDS_AT_ONCE = 8
 
 
 @inlined
-def philox(c0: Words, c1: Words, c2: Words, c3: Words, seed: int) -> tuple[Words, ...]:
-    """Philox4x32-10 (Salmon, Moraes, Dror and Shaw 2011)."""
-    key0, key1 = seed, seed >> 32
-    for _ in range(10):
-        c0, c1, c2, c3 = (
-            high_product(c2, 0xCD9E8D57) ^ c1 ^ key0,
-            c2 * 0xCD9E8D57,
-            high_product(c0, 0xD2511F53) ^ c3 ^ key1,
-            c0 * 0xD2511F53,
-        )
-        key0 += 0x9E3779B9
-        key1 += 0xBB67AE85
-    return c0, c1, c2, c3
+def _round(words: tuple[Words, ...], seed: int, number: int) -> tuple[Words, ...]:
+    """One of the ten rounds of Philox4x32 (Salmon, Moraes, Dror and Shaw 2011)."""
+    c0, c1, c2, c3 = words
+    return (
+        high_product(c2, 0xCD9E8D57) ^ (c1 ^ (seed + number * 0x9E3779B9)),
+        c2 * 0xCD9E8D57,
+        high_product(c0, 0xD2511F53) ^ (c3 ^ ((seed >> 32) + number * 0xBB67AE85)),
+        c0 * 0xD2511F53,
+    )
 
 
 @inlined
-def _random_words(seed: int, first: int, position: int, attempt: int) -> tuple[Words, ...]:
+def _counter(first: int, position: int, attempt: int) -> tuple[Words, ...]:
     low = lane_numbers() + first
     high = where(low < first, spread_word((first >> 32) + 1), first >> 32)
-    return philox(low, high, spread_word(position), spread_word(attempt), seed)
+    return low, high, spread_word(position), spread_word(attempt)
+
+
+@routine
+def _fill_with_random_words(drawn: Any, slots: int, seed: int, first: int) -> None:
+    """Two counters at a time, since each round has to wait for the one before it."""
+    for slot in range(0, slots, WORDS_AT_ONCE):
+        left, right = _counter(first, slot >> 2, 0), _counter(first, (slot >> 2) + 1, 0)
+        for number in range(10):
+            left, right = _round(left, seed, number), _round(right, seed, number)
+        for at in range(4):
+            write_words(drawn, slot + at, left[at])
+            write_words(drawn, slot + 4 + at, right[at])
 
 
 @routine
@@ -46,7 +55,10 @@ def _redraw_biased(word: Words, bound: int, seed: int, first: int, slot: int) ->
         if not any_lane(biased):
             return word
         attempt += 1
-        word = where(biased, _random_words(seed, first, slot, attempt)[0], word)
+        words = _counter(first, slot, attempt)
+        for number in range(10):
+            words = _round(words, seed, number)
+        word = where(biased, words[0], word)
 
 
 @routine
@@ -66,12 +78,7 @@ def _replace_repeats_by_marks(
 def _draw_at_random(draws: Draws, per_cluster: int, first: int, drawn: Any, marks: Any) -> None:
     """Floyd's algorithm: draw j is uniform on the first spare + j + 1 rows, or else the last."""
     n = len(draws.starts) - 1
-    for position in range((n * per_cluster + 3) // 4):
-        w0, w1, w2, w3 = _random_words(draws.seed, first, position, 0)
-        write_words(drawn, 4 * position, w0)
-        write_words(drawn, 4 * position + 1, w1)
-        write_words(drawn, 4 * position + 2, w2)
-        write_words(drawn, 4 * position + 3, w3)
+    _fill_with_random_words(drawn, n * per_cluster, draws.seed, first)
     for i in range(n):
         start, slot = draws.starts[i], i * per_cluster
         spare = draws.starts[i + 1] - start - per_cluster

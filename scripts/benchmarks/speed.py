@@ -2,7 +2,6 @@
 
 import functools
 import shutil
-import statistics
 from collections.abc import Callable
 from unittest import mock
 
@@ -13,15 +12,16 @@ from mwcr_dask.kernels import launch
 from . import rivals
 from .workloads import WORKLOADS, Workload, seconds_of
 
-_ROUNDS, _SECONDS = 3, 1.0
+_ROUNDS, _SECONDS = 3, 1.5
 Runner = Callable[[int], float]  # the seconds that so many outputations take
 
 
-def _count_for(run: Runner, seconds: float) -> int:
-    count = 2
-    while (taken := run(count)) < seconds / 6:
-        count *= 6
-    return max(int(count * seconds / taken), 3)
+def _count_for(run: Runner) -> int:
+    """So many that the loop outweighs what comes before it."""
+    count, fixed = 2, min(run(2), run(2))
+    while (taken := run(count)) < max(_SECONDS / 4, 3 * fixed):
+        count *= 4
+    return int(count * max(_SECONDS / taken, 1))
 
 
 def _runners(work: Workload) -> dict[str, Runner]:
@@ -54,13 +54,12 @@ def report() -> None:
     print("| Workload | n, m, B, p | µs | ns a row | R | statsmodels | NumPy | General build |")
     for work in WORKLOADS:
         runners = _runners(work)
-        runners["general"](2)
-        counts = {name: _count_for(run, _SECONDS) for name, run in runners.items()}
+        counts = {name: _count_for(run) for name, run in runners.items()}
         # Taking turns spreads the machine's changes of pace over all of them.
         rounds = [
             {n: run(counts[n]) / counts[n] for n, run in runners.items()} for _ in range(_ROUNDS)
         ]
-        each = {name: statistics.median(one[name] for one in rounds) for name in runners}
+        each = {name: min(one[name] for one in rounds) for name in runners}
         ours = each["fit"]
         cells = [
             work.name,
