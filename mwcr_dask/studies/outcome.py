@@ -71,7 +71,7 @@ class Simulation:
         else:
             shown = Table("", list(table), table.astype(object).map(_cell).to_numpy().tolist(), 0)
         if "errors_apart" in table:
-            near = (table["errors_apart"].fillna(0).abs() <= 3).sum()
+            near = (table["errors_apart"].abs() <= 3).sum()
             facts.append(("Agreement", f"{near} of {len(table)} cells within 3 standard errors"))
         return Page(self._title, facts, [shown], notes, [str(one) for one in self._cautions()])
 

@@ -76,7 +76,8 @@ def table1_table(settings: Json, sums: Sums, datasets: int) -> pd.DataFrame:
     theirs, count = 2000 * (1 - both["negative"]), both["datasets"]
     pooled = (both["paper"] * theirs + both["rejection"] * count) / (theirs + count)
     error = np.sqrt(pooled * (1 - pooled) * (1 / theirs + 1 / count))
-    both["errors_apart"] = (both["rejection"] - both["paper"]) / error
+    gap = both["rejection"] - both["paper"]
+    both["errors_apart"] = (gap / error).mask(gap == 0, 0.0)
     return both.sort_values(["n", "alpha", "cov_type", "m", "B"], ignore_index=True)
 
 

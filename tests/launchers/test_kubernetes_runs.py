@@ -6,7 +6,6 @@ import boto3
 import pytest
 from launchers.fake_kubernetes import Kubelet
 from launchers.support import ENDLESS, MODEL, PBC, local_numbers, mwcr, numbers, saved, wait_for
-from moto.server import ThreadedMotoServer
 
 PATIENCE = 300
 
@@ -21,20 +20,16 @@ def kubelet(tmp_path):
 
 
 @pytest.fixture
-def bucket(kubelet):
+def bucket(kubelet, s3_endpoint):
     """An S3 bucket, study, which a container reaches only through the Secret."""
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
     kubelet.secrets["bucket"] = {
-        "AWS_ENDPOINT_URL": endpoint,
+        "AWS_ENDPOINT_URL": s3_endpoint,
         "AWS_ACCESS_KEY_ID": "test",
         "AWS_SECRET_ACCESS_KEY": "test",
         "AWS_REGION": "us-east-1",
     }
     session = boto3.Session("test", "test", region_name="us-east-1")
-    yield session.resource("s3", endpoint_url=endpoint).create_bucket(Bucket="study")
-    server.stop()
+    return session.resource("s3", endpoint_url=s3_endpoint).create_bucket(Bucket="study")
 
 
 def submit(api, *options: str, command: list[str]) -> dict:

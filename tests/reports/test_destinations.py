@@ -2,32 +2,10 @@ import errno
 import os
 import sys
 
-import boto3
 import pytest
-from moto.server import ThreadedMotoServer
 
 from mwcr_dask import InputError
 from mwcr_dask.results.export import check_destination, write_file
-
-
-@pytest.fixture
-def bucket(monkeypatch):
-    server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
-    server.start()
-    for name in [name for name in os.environ if name.startswith("AWS_")]:
-        monkeypatch.delenv(name)
-    for name, value in {
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
-        "AWS_ACCESS_KEY_ID": "dummy",
-        "AWS_SECRET_ACCESS_KEY": "dummy",
-        "AWS_DEFAULT_REGION": "us-east-1",
-        "NO_PROXY": "127.0.0.1",
-        "no_proxy": "127.0.0.1",
-    }.items():
-        monkeypatch.setenv(name, value)
-    yield boto3.Session().resource("s3").create_bucket(Bucket="reports")
-    server.stop()
 
 
 def test_check_leaves_the_folder_as_it_was(tmp_path):
@@ -93,9 +71,9 @@ def test_replacing_keeps_a_link_and_private_permissions(tmp_path):
 
 
 def test_output_in_a_bucket(bucket, litters):
-    url = "s3://reports/run 1/out.csv"
+    url = f"s3://{bucket.name}/run 1/out.csv"
     litters.save(url)
-    check_destination(url, "s3://reports/data.csv")
+    check_destination(url, f"s3://{bucket.name}/data.csv")
     [stored] = bucket.objects.all()
     assert stored.key == "run 1/out.csv"
     assert stored.get()["Body"].read().startswith(b"outcome,method,term,")
