@@ -1,5 +1,6 @@
 """The plots of the simulation studies, each from its tidy table alone."""
 
+import itertools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -50,7 +51,8 @@ def _figure1(table: pd.DataFrame) -> "Figure":
     for axes, title in ((parts, "(a) The two parts"), (estimates, "(b) The variance estimates")):
         axes.axhline(0, color="black", lw=0.6)
         axes.set(title=title, xlabel="Cluster size", ylabel="Variance (thousandths), ±2 SD")
-        axes.legend(frameon=False, fontsize=FONT - 1)
+    parts.legend(loc=(0.5, 0.1), frameon=False, fontsize=FONT - 1)
+    estimates.legend(frameon=False, fontsize=FONT - 1)
     return figure
 
 
@@ -130,6 +132,8 @@ def _rates(table: pd.DataFrame) -> "Figure":
         rejection.axvline(alpha, color=GREY, lw=0.8, zorder=0)
         coverage.axvline(1 - alpha, color=GREY, lw=0.8, zorder=0)
     count = min(len(shown), _MOST_LINES)
+    for axes, line in itertools.product(figure.axes, range(0, count, 2)):
+        axes.axhspan(line - 0.5, line + 0.5, color=GREY, alpha=0.1, lw=0)
     rejection.set_yticks(range(count), shown[:count])
     rejection.set(xlabel="Rejection rate", ylim=(count - 0.5, -0.5))
     coverage.set_xlabel("Coverage")
