@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from .expressions import unknown_column
+from .operators import check_operators
 from .options import listing
 
 MOST_COEFFICIENTS = 500
@@ -50,6 +51,7 @@ def evaluate(factor: Factor, frame: pd.DataFrame, context: Mapping[str, Any]) ->
             if factor.expr not in frame:
                 raise unknown_column(factor.expr, frame.attrs.get("all_columns", list(frame)))
             return frame[[factor.expr]]
+        check_operators(factor.expr, frame)
         names = LayeredMapping(LayeredMapping(frame, name="data"), context, TRANSFORMS)
         values = stateful_eval(factor.expr, names, None, {}, None)
         kind = getattr(getattr(values, "__formulaic_metadata__", None), "kind", None)

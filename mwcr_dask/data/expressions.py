@@ -101,7 +101,8 @@ def resolve(
             context[root] = FUNCTIONS[root] if root in FUNCTIONS else scope[root]
         elif is_call and not hasattr(builtins, root):
             known = [*TRANSFORMS, *FUNCTIONS]
-            raise InputError(f"The formula calls an unknown {name}().{suggestion(name, known)}")
+            hint = suggestion(name, known) or " Add the transformed column to the data instead."
+            raise InputError(f"The formula calls an unknown {name}().{hint}")
         elif not is_call and root not in ("int", "float", "str"):
             raise unknown_column(name, frame.attrs.get("all_columns", list(frame.columns)))
         return token[0]
