@@ -79,7 +79,7 @@ def about_variance(fit: "Inference") -> list[Warning]:
         found.append(
             FitWarning(
                 f"A few clusters carry most of the information on {_named(about, few)}, so "
-                "p-values are too small and intervals too narrow. Jackknife p-values with "
+                "p-values may be too small and intervals too narrow. Jackknife p-values with "
                 f"leverage-based degrees of freedom: {listing(pairs, 10)}."
             )
         )
