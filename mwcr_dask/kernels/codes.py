@@ -24,10 +24,12 @@ class Shape(NamedTuple):
     corr: int
     width: int  # p + 1: the covariates and the residual
     side: int  # min(p, per_cluster): the order of a cluster's leave-one-out system
+    stride: int  # the columns of `Table.values`
 
     @classmethod
     def of(cls, p: int, per_cluster: int, model: int, corr: int) -> "Shape":
-        return cls(p, per_cluster, model, corr, p + 1, min(p, per_cluster))
+        stride = p + 1 + (model != LINEAR) + (corr > EXCHANGEABLE)
+        return cls(p, per_cluster, model, corr, p + 1, min(p, per_cluster), stride)
 
 
 class Draws(NamedTuple):

@@ -69,7 +69,8 @@ def whiten_exchangeable(shape: Shape, rows: Grid, totals: Grid, share: Lanes) ->
 
 @inlined
 def _time(table: Table, drawn: Any, slot: int) -> Lanes:
-    return gather(table.values, drawn, slot, table.values.shape[1] - 1)
+    stride = table.values.shape[1]
+    return gather(table.values, stride, drawn, slot, stride - 1)
 
 
 @routine

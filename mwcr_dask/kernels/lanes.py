@@ -108,7 +108,6 @@ def _define_operators() -> None:
         "sub": {lanes_type: build.fsub},
         "mul": {lanes_type: build.fmul, words_type: build.mul},
         "truediv": {lanes_type: build.fdiv},
-        "xor": {words_type: build.xor},
         "and_": {mask_type: build.and_},
         "or_": {mask_type: build.or_},
     }
@@ -154,7 +153,6 @@ def _emit_power_of_two(builder: Any, value: Any) -> Any:
 
 
 spread = _unary(lambda builder, value: value, lanes_type, lanes_type)
-spread_word = _unary(lambda builder, value: value, words_type, words_type)
 negated = _unary(ir.IRBuilder.fneg, lanes_type, lanes_type)
 absolute = _unary(_call("fabs"), lanes_type, lanes_type)
 sqrt = _unary(_call("sqrt"), lanes_type, lanes_type)

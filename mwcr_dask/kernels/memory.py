@@ -150,11 +150,6 @@ def add_each(typing: Any, grid: Any, positions: Any, amounts: Any) -> Any:
     return types.none(grid, positions, lanes_type), lower
 
 
-def _row_start(context: Any, builder: Any, array_type: Any, array: Any, row: Any) -> Any:
-    matrix = context.make_array(array_type)(context, builder, array)
-    return builder.gep(matrix.data, [builder.mul(row, builder.extract_value(matrix.shape, 1))])
-
-
 def _slot(context: Any, builder: Any, array_type: Any, array: Any, slot: Any) -> Any:
     data = context.make_array(array_type)(context, builder, array).data
     return builder.gep(builder.bitcast(data, WORDS.as_pointer()), [slot])
@@ -180,29 +175,29 @@ def write_words(typing: Any, array: Any, slot: Any, words: Any) -> Any:
 
 
 def _drawn_cells(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    table, drawn, slot, column = values
-    rows = _slot(context, builder, signature.args[1], drawn, slot)
+    table, stride, drawn, slot, column = values
+    data = context.make_array(signature.args[0])(context, builder, table).data
+    rows = _slot(context, builder, signature.args[2], drawn, slot)
     rows = builder.bitcast(rows, I32.as_pointer())
     cells = []
     for lane in range(LANES):
         row = builder.zext(builder.load(builder.gep(rows, [I32(lane)])), I64)
-        start = _row_start(context, builder, signature.args[0], table, row)
-        cells.append(builder.gep(start, [column]))
+        cells.append(builder.gep(builder.gep(data, [builder.mul(row, stride)]), [column]))
     return cells
 
 
 @intrinsic
-def gather(typing: Any, table: Any, drawn: Any, slot: Any, column: Any) -> Any:
-    """table[drawn[slot, lane], column] in each lane."""
+def gather(typing: Any, table: Any, stride: Any, drawn: Any, slot: Any, column: Any) -> Any:
+    """table[drawn[slot, lane], column] in each lane. `stride` is the table's number of columns."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _load_each(builder, _drawn_cells(context, builder, signature, values))
 
-    return lanes_type(table, drawn, types.int64, types.int64), lower
+    return lanes_type(table, types.int64, drawn, types.int64, types.int64), lower
 
 
 @intrinsic
-def gather_two(typing: Any, table: Any, drawn: Any, slot: Any, column: Any) -> Any:
+def gather_two(typing: Any, table: Any, stride: Any, drawn: Any, slot: Any, column: Any) -> Any:
     """`gather` for a column and the next, in half the loads."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -215,7 +210,7 @@ def gather_two(typing: Any, table: Any, drawn: Any, slot: Any, column: Any) -> A
         columns = [shuffle(builder, even, odd, order) for order in orders]
         return context.make_tuple(builder, signature.return_type, columns)
 
-    return types.UniTuple(lanes_type, 2)(table, drawn, types.int64, types.int64), lower
+    return types.UniTuple(lanes_type, 2)(table, types.int64, drawn, types.int64, types.int64), lower
 
 
 def _concatenate(builder: Any, parts: list[Any]) -> Any:

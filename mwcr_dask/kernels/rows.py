@@ -14,11 +14,11 @@ def load_rows(shape: Shape, table: Table, drawn: Any, slot: int, rows: Grid) -> 
     """Copy the covariates and the outcome. For LINEAR that is the state at beta = 0."""
     for j in range(shape.per_cluster):
         for pair in range(shape.width // 2):
-            left, right = gather_two(table.values, drawn, slot + j, 2 * pair)
+            left, right = gather_two(table.values, shape.stride, drawn, slot + j, 2 * pair)
             rows[j, 2 * pair] = left
             rows[j, 2 * pair + 1] = right
         if shape.width % 2:
-            rows[j, shape.p] = gather(table.values, drawn, slot + j, shape.p)
+            rows[j, shape.p] = gather(table.values, shape.stride, drawn, slot + j, shape.p)
 
 
 @inlined
@@ -30,10 +30,10 @@ def linearise(shape: Shape, table: Table, drawn: Any, slot: int, beta: Grid, row
             for a in range(shape.p):
                 residual = fma(negated(rows[j, a]), beta[a], residual)
         else:
-            eta = gather(table.values, drawn, slot + j, shape.width)
+            y, eta = gather_two(table.values, shape.stride, drawn, slot + j, shape.p)
             for a in range(shape.p):
                 eta = fma(rows[j, a], beta[a], eta)
-            weight, residual = weight_and_residual(shape.model, eta, rows[j, shape.p])
+            weight, residual = weight_and_residual(shape.model, eta, y)
             for a in range(shape.p):
                 rows[j, a] *= weight
         rows[j, shape.p] = residual

@@ -7,43 +7,20 @@ is the j-th row from cluster i in outputation `first + lane`.
 from typing import Any
 
 from .codes import LANES, Draws
-from .lanes import Words, any_lane, high_product, inlined, lane_numbers, routine, spread_word, where
+from .lanes import Words, any_lane, high_product, inlined, routine, where
 from .memory import read_words, write_words
+from .philox import philox_twice
 
 # Up to here, comparing each draw with all earlier ones in every lane at once beats marking rows.
 MOST_COMPARED = 32
 WORDS_AT_ONCE = 8
 
 
-@inlined
-def _round(words: tuple[Words, ...], seed: int, number: int) -> tuple[Words, ...]:
-    """One of the ten rounds of Philox4x32 (Salmon, Moraes, Dror and Shaw 2011)."""
-    c0, c1, c2, c3 = words
-    return (
-        high_product(c2, 0xCD9E8D57) ^ (c1 ^ (seed + number * 0x9E3779B9)),
-        c2 * 0xCD9E8D57,
-        high_product(c0, 0xD2511F53) ^ (c3 ^ ((seed >> 32) + number * 0xBB67AE85)),
-        c0 * 0xD2511F53,
-    )
-
-
-@inlined
-def _counter(first: int, position: int, attempt: int) -> tuple[Words, ...]:
-    low = lane_numbers() + first
-    high = where(low < first, spread_word((first >> 32) + 1), first >> 32)
-    return low, high, spread_word(position), spread_word(attempt)
-
-
 @routine
 def _fill_with_random_words(drawn: Any, slots: int, seed: int, first: int) -> None:
-    """Two counters at a time, since each round has to wait for the one before it."""
     for slot in range(0, slots, WORDS_AT_ONCE):
-        left, right = _counter(first, slot >> 2, 0), _counter(first, (slot >> 2) + 1, 0)
-        for number in range(10):
-            left, right = _round(left, seed, number), _round(right, seed, number)
-        for at in range(4):
-            write_words(drawn, slot + at, left[at])
-            write_words(drawn, slot + 4 + at, right[at])
+        for at, words in enumerate(philox_twice(seed, first, slot >> 2, 0)):
+            write_words(drawn, slot + at, words)
 
 
 @routine
@@ -55,10 +32,7 @@ def _redraw_biased(word: Words, bound: int, seed: int, first: int, slot: int) ->
         if not any_lane(biased):
             return word
         attempt += 1
-        words = _counter(first, slot, attempt)
-        for number in range(10):
-            words = _round(words, seed, number)
-        word = where(biased, words[0], word)
+        word = where(biased, philox_twice(seed, first, slot, attempt)[0], word)
 
 
 @routine
