@@ -25,17 +25,6 @@ def dot(left: Grid, right: Grid, size: int) -> Lanes:
 
 
 @inlined
-def add_gram(gram: Grid, rows: Grid, count: int, size: int) -> None:
-    """gram += rows' rows"""
-    for a in range(size):
-        for b in range(a + 1):
-            value = gram[a, b]
-            for j in range(count):
-                value = fma(rows[j, a], rows[j, b], value)
-            gram[a, b] = value
-
-
-@inlined
 def factorise(matrix: Grid, size: int) -> Lanes:
     """Overwrite with L of L D L', and 1 / D on the diagonal. Returns the least pivot."""
     least = spread(1e300)

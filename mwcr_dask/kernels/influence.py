@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import codes
-from .algebra import add_gram, clear, copy, factorise, multiply_transposed, solve
+from .algebra import clear, copy, factorise, multiply_transposed, solve
 from .codes import Shape, Table
 from .correlation import whiten_by_time, whiten_exchangeable
+from .gram import add_gram
 from .lanes import Lanes, Mask, any_lane, fma, inlined, negated, routine, sqrt, total, where
 from .memory import Grid, Pool, take
 from .rows import linearise, load_rows
@@ -153,7 +154,7 @@ def influence_pass(
                 z[j, a] = value
         _transposed_product(shape, z, residual, score)
         if size > 1:
-            add_gram(meat, score, 1, p)
+            add_gram(meat, score, 1, shape.p)
         copy(score, change, p)
         degenerate = (_leave_out(shape, z, residual, change, system) < _LEAST_PIVOT) & fitted
         if any_lane(degenerate):
@@ -164,7 +165,7 @@ def influence_pass(
             for a in range(p):
                 change[a] = where(degenerate, spare_change[a], change[a])
         multiply_transposed(out.root, change, moved, p)
-        add_gram(cov_bc, moved, 1, p)
+        add_gram(cov_bc, moved, 1, shape.p)
         for a in range(p):
             changes[a, i] += total(where(fitted, moved[a], 0.0))
     copy(meat, out.meat, p * p)

@@ -152,6 +152,7 @@ def _emit_power_of_two(builder: Any, value: Any) -> Any:
     return builder.bitcast(exponent, FLOATS)
 
 
+emit_fma = _call("fmuladd")
 spread = _unary(lambda builder, value: value, lanes_type, lanes_type)
 negated = _unary(ir.IRBuilder.fneg, lanes_type, lanes_type)
 absolute = _unary(_call("fabs"), lanes_type, lanes_type)
@@ -166,7 +167,7 @@ low_bits_as_exponent = _unary(_emit_power_of_two, lanes_type, lanes_type)
 @intrinsic
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """a * b + c, in one instruction where the CPU has one."""
-    return lanes_type(a, b, c), _lowering(_call("fmuladd"), (lanes_type,) * 3)
+    return lanes_type(a, b, c), _lowering(emit_fma, (lanes_type,) * 3)
 
 
 @intrinsic

@@ -81,7 +81,7 @@ def take(typing: Any, pool: Any, rows: Any, columns: Any) -> Any:
     return types.Tuple([grid_type, pool_type])(pool_type, rows, columns), lower
 
 
-def _cell(builder: Any, grid: Any, index: Any) -> Any:
+def cell_address(builder: Any, grid: Any, index: Any) -> Any:
     data, columns = cgutils.unpack_tuple(builder, grid, 2)
     if index.type != I64:
         row, column = cgutils.unpack_tuple(builder, index, 2)
@@ -101,21 +101,21 @@ def _type_write(context: Any) -> Any:
 
 @lower_builtin(operator.getitem, GridType, types.Any)
 def _read(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return builder.load(_cell(builder, *values), align=8)
+    return builder.load(cell_address(builder, *values), align=8)
 
 
 @lower_builtin(operator.setitem, GridType, types.Any, types.Any)
 def _write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     grid, index, value = values
     vector = as_vector(context, builder, value, signature.args[2], lanes_type)
-    builder.store(vector, _cell(builder, grid, index), align=8)
+    builder.store(vector, cell_address(builder, grid, index), align=8)
     return context.get_dummy_value()
 
 
 def _own_cells(builder: Any, grid: Any, positions: Any) -> list[Any]:
     """For each lane, the address of its number in the cell that `positions` names for it."""
     whole = builder.fptosi(positions, LONGS)
-    cells = [_cell(builder, grid, builder.extract_element(whole, I32(k))) for k in range(LANES)]
+    cells = [cell_address(builder, grid, builder.extract_element(whole, I32(k))) for k in range(LANES)]
     numbers = [builder.bitcast(cell, F64.as_pointer()) for cell in cells]
     return [builder.gep(number, [I32(lane)]) for lane, number in enumerate(numbers)]
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import codes
-from .algebra import add_gram, clear, copy, dot, factorise, solve
+from .algebra import clear, copy, dot, factorise, solve
 from .codes import Shape, Table
 from .correlation import (
     column_totals,
@@ -15,6 +15,7 @@ from .correlation import (
     update_parameters,
     whiten_by_time,
 )
+from .gram import add_gram
 from .lanes import (
     Lanes,
     Mask,
