@@ -18,29 +18,28 @@ def centred(by_block: Array, counts: Array) -> Array:
 
 
 def deviations(blocks: codes.BlockSums, sums: dict[str, Array], anchor: Anchor) -> Array:
-    """Each block's pull on each quantity, by coefficient. einsum adds in a fixed order."""
+    """Each block's pull on each quantity, by coefficient."""
     transform, p = anchor.transform, len(anchor.pilot)
     fitted, tried = blocks.counts[:, codes.FITTED], blocks.counts[:, : codes.FULL_LEVERAGE].sum(1)
     n_fitted = max(fitted.sum(), 1.0)
     share = n_fitted / tried.sum()
 
-    def coefficients(vectors: Array) -> Array:
-        return np.einsum("ac,bc->ba", transform, vectors)
+    def diagonals(by_block: Array, right: Array) -> Array:
+        """Of transform @ block @ right.T, for all blocks in one matrix product."""
+        half = by_block.reshape(-1, right.shape[1]) @ right.T
+        return np.einsum("bca,ac->ba", half.reshape(-1, p, p), transform)
 
     def variances(lower: Array) -> Array:
-        half = np.einsum("ac,bcd->bad", transform, lower * (2 - np.eye(p)))
-        return centred(np.einsum("bad,ad->ba", half, transform), fitted)
+        return centred(diagonals(lower * (2 - np.eye(p)), transform), fitted)
 
     def jackknife_pull(mean: Array, changes: Array, counts: Array) -> Array:
-        products = np.einsum("ci,bdi->bcd", mean, changes)
-        half = np.einsum("ac,bcd->bad", transform, products)
-        return 2 * centred(np.einsum("bad,ad->ba", half, transform), counts)
+        return 2 * centred(diagonals(changes, mean), counts)
 
-    beta = centred(coefficients(blocks.beta), fitted)
-    control = centred(coefficients(blocks.control), tried)
-    mean_beta = coefficients(sums["beta"][None]) / n_fitted
-    plain = sums["changes"] / n_fitted
-    reduced = plain - sums["control_changes"] / tried.sum() + anchor.expected_scores
+    beta = centred(blocks.beta @ transform.T, fitted)
+    control = centred(blocks.control @ transform.T, tried)
+    mean_beta = transform @ sums["beta"] / n_fitted
+    plain = transform @ sums["changes"] / n_fitted
+    reduced = plain + transform @ (anchor.expected_scores - sums["control_changes"] / tried.sum())
     quantities = [
         beta,
         beta - share * control,
