@@ -75,14 +75,16 @@ def prepare(design: Design, model: Model) -> Prepared:
         except NoSolutionError:
             pilot = independent  # any pilot is valid; a good one only lowers the noise
     root = np.linalg.cholesky(pilot.equations.information)
-    whiten = np.linalg.inv(root).T
+    whiten = np.triu(np.linalg.inv(root).T)
     anchor = Anchor(
-        design.basis.transform @ np.triu(whiten),
+        design.basis.transform @ whiten,
         root.T @ pilot.beta,
         np.ascontiguousarray((pilot.equations.scores @ whiten).T),
         sampling.row_chance.mean(keepdims=True),
         contradiction_pvalues(design, model, independent),
         *jackknife_reference(independent.equations, design.basis.transform),
     )
-    shape = codes.Shape.of(design.p, model.per_cluster, model.code, model.corr_code)
-    return Prepared(shape, _table(design, model, pilot, whiten), anchor)
+    table = _table(design, model, pilot, whiten)
+    intercept = bool((table.values[:, 0] == table.values[0, 0]).all())
+    shape = codes.Shape.of(design.p, model.per_cluster, model.code, model.corr_code, intercept)
+    return Prepared(shape, table, anchor)

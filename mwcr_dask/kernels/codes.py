@@ -25,11 +25,13 @@ class Shape(NamedTuple):
     width: int  # p + 1: the covariates and the residual
     side: int  # min(p, per_cluster): the order of a cluster's leave-one-out system
     stride: int  # the columns of `Table.values`
+    skipped: int  # 1 if the first column is a constant that is not worth loading, or else 0
 
     @classmethod
-    def of(cls, p: int, per_cluster: int, model: int, corr: int) -> "Shape":
+    def of(cls, p: int, per_cluster: int, model: int, corr: int, intercept: bool) -> "Shape":
         stride = p + 1 + (model != LINEAR) + (corr > EXCHANGEABLE)
-        return cls(p, per_cluster, model, corr, p + 1, min(p, per_cluster), stride)
+        skipped = int(intercept and model == LINEAR and p % 2 == 0)  # columns load in pairs
+        return cls(p, per_cluster, model, corr, p + 1, min(p, per_cluster), stride, skipped)
 
 
 class Draws(NamedTuple):

@@ -36,7 +36,9 @@ _seconds_spent: dict[Shape, float] = defaultdict(float)
 
 
 def _signature(shape: Shape | None) -> tuple[Any, ...]:
-    fields = [types.literal(size) for size in shape] if shape else [types.int64] * len(Shape._fields)
+    fields = (
+        [types.literal(size) for size in shape] if shape else [types.int64] * len(Shape._fields)
+    )
     shape_type = types.NamedTuple(fields, Shape)
     return (shape_type, _TABLE, _DRAWS, *[types.int64] * 3, _SUMS, _DRAWN, _MARKS, pool_type)
 

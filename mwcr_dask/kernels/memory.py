@@ -115,7 +115,9 @@ def _write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 def _own_cells(builder: Any, grid: Any, positions: Any) -> list[Any]:
     """For each lane, the address of its number in the cell that `positions` names for it."""
     whole = builder.fptosi(positions, LONGS)
-    cells = [cell_address(builder, grid, builder.extract_element(whole, I32(k))) for k in range(LANES)]
+    cells = [
+        cell_address(builder, grid, builder.extract_element(whole, I32(k))) for k in range(LANES)
+    ]
     numbers = [builder.bitcast(cell, F64.as_pointer()) for cell in cells]
     return [builder.gep(number, [I32(lane)]) for lane, number in enumerate(numbers)]
 

@@ -14,10 +14,13 @@ def load_rows(shape: Shape, table: Table, drawn: Any, slot: int, rows: Grid) -> 
     """Copy the covariates and the outcome. For LINEAR that is the state at beta = 0."""
     for j in range(shape.per_cluster):
         for pair in range(shape.width // 2):
-            left, right = gather_two(table.values, shape.stride, drawn, slot + j, 2 * pair)
-            rows[j, 2 * pair] = left
-            rows[j, 2 * pair + 1] = right
-        if shape.width % 2:
+            column = shape.skipped + 2 * pair
+            left, right = gather_two(table.values, shape.stride, drawn, slot + j, column)
+            rows[j, column] = left
+            rows[j, column + 1] = right
+        if shape.skipped:
+            rows[j, 0] = table.values[0, 0]
+        elif shape.width % 2:
             rows[j, shape.p] = gather(table.values, shape.stride, drawn, slot + j, shape.p)
 
 
