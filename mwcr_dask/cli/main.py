@@ -1,6 +1,7 @@
 """The `mwcr` command: its subcommands, and what errors become."""
 
 import contextlib
+import gc
 import os
 import shlex
 import sys
@@ -95,10 +96,13 @@ def run_command(argv: list[str]) -> int:
 
 
 def main() -> None:
+    # Searching the libraries' objects for cycles, at import and at exit, slows a short command.
+    gc.set_threshold(50_000)
     try:
         status = run_command(sys.argv[1:])
         sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         status = 1
+    gc.freeze()
     sys.exit(status)
