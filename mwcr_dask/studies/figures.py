@@ -34,9 +34,10 @@ def figure_of(study: str, table: pd.DataFrame) -> "Figure":
 
 
 def _legend_below(figure: "Figure") -> None:
-    handles, labels = figure.axes[0].get_legend_handles_labels()
+    lines = {line.get_label(): line for axes in figure.axes for line in axes.lines}
+    handles = [lines[kind] for kind in _LOOKS if kind in lines]
     place: Any = "outside lower center"
-    figure.legend(handles, labels, loc=place, ncols=len(labels), frameon=False, fontsize=FONT)
+    figure.legend(handles=handles, loc=place, ncols=len(handles), frameon=False, fontsize=FONT)
 
 
 def _figure1(table: pd.DataFrame) -> "Figure":
