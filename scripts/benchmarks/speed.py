@@ -19,7 +19,9 @@ Runner = Callable[[int], float]  # the seconds that so many outputations take
 def _count_for(run: Runner) -> int:
     """So many that the loop outweighs what comes before it."""
     count, fixed = 2, min(run(2), run(2))
-    while (taken := run(count)) < max(_SECONDS / 4, 3 * fixed):
+    enough = max(_SECONDS / 4, 3 * fixed)
+    # A run that seems long enough is repeated, in case the machine paused during it.
+    while run(count) < enough or (taken := run(count)) < enough:
         count *= 4
     return int(count * max(_SECONDS / taken, 1))
 
