@@ -1,5 +1,6 @@
 import os
 import secrets
+import signal
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,9 @@ from hypothesis import settings
 # No S3 client may look for credentials on the network.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+# Started in the background, the tests and their children would inherit an ignored Ctrl-C.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
