@@ -13,6 +13,7 @@ from mwcr_dask.estimators.engines import Engine, compiled_engine, kernel_code, r
 from mwcr_dask.estimators.methods import WorkingModel
 from mwcr_dask.estimators.sums import PilotFit, deviations, noise_sums, staged
 from mwcr_dask.kernels import codes
+from mwcr_dask.kernels.pulls import jackknife_pulls
 from mwcr_dask.models.base import NoSolutionError
 from mwcr_dask.models.glm import GlmSolution
 from mwcr_dask.variances.assumption import contradiction_pvalues
@@ -68,8 +69,11 @@ def chunk_and_block_size(engine: Engine, p: int, n: int) -> tuple[int, int]:
 def sum_chunk(work: Resampler, outputations: range) -> dict[str, Array]:
     _, block_size = chunk_and_block_size(work.engine, *work.pilot_fit.expected_scores.shape)
     blocks = work.engine.sum_blocks(work.draws, outputations, block_size)
-    sums = {name: array.sum(axis=0) for name, array in blocks._asdict().items()}
+    transform = work.pilot_fit.transform
+    pulls = jackknife_pulls(blocks, transform, work.pilot_fit.expected_scores)
+    sums = {"changes": pulls.changes, "control_changes": pulls.control_changes}
+    sums |= {name: one.sum(axis=0) for name, one in blocks._asdict().items() if name not in sums}
     tried = blocks.counts[:, : codes.FULL_LEVERAGE].sum(axis=1)
     course = np.column_stack([tried, blocks.counts[:, codes.FITTED], blocks.beta, blocks.control])
     sums["stages"] = staged(outputations.start // block_size, course)
-    return sums | noise_sums(deviations(blocks, sums, work.pilot_fit), sums["counts"][codes.FITTED])
+    return sums | noise_sums(deviations(blocks, pulls, transform), sums["counts"][codes.FITTED])

@@ -6,6 +6,7 @@ import numpy as np
 
 from mwcr_dask.arrays import Array
 from mwcr_dask.kernels import codes
+from mwcr_dask.kernels.pulls import Pulls
 from mwcr_dask.variances.estimates import Estimates, symmetric
 from mwcr_dask.variances.influence import FULL_LEVERAGE_SHARE, diagonal, jackknife
 from mwcr_dask.variances.leverage import Leverage
@@ -34,16 +35,15 @@ QUANTITIES = 7
 BETA, REDUCED, COV, COV_BC, SPREAD, JACKKNIFE, REDUCED_JACKKNIFE = range(QUANTITIES)
 
 _STAGES = 160
-_CACHED_CELLS = 2**15  # so many stay in the CPU's cache from one product to the next
 
 
 def centred(by_block: Array, counts: Array) -> Array:
     return by_block - counts[:, None] * (by_block.sum(axis=0) / max(counts.sum(), 1.0))
 
 
-def deviations(blocks: codes.BlockSums, sums: dict[str, Array], pilot_fit: PilotFit) -> Array:
+def deviations(blocks: codes.BlockSums, pulls: Pulls, transform: Array) -> Array:
     """Each block's pull on each quantity, by coefficient."""
-    transform, p = pilot_fit.transform, len(pilot_fit.pilot)
+    p = len(transform)
     fitted, tried = blocks.counts[:, codes.FITTED], blocks.counts[:, : codes.FULL_LEVERAGE].sum(1)
     n_fitted = max(fitted.sum(), 1.0)
     share = n_fitted / tried.sum()
@@ -52,28 +52,17 @@ def deviations(blocks: codes.BlockSums, sums: dict[str, Array], pilot_fit: Pilot
         half = (lower * (2 - np.eye(p))).reshape(-1, p) @ transform.T
         return centred(np.einsum("bca,ac->ba", half.reshape(-1, p, p), transform), fitted)
 
-    def jackknife_pulls(changes: Array, counts: Array, *means: Array) -> list[Array]:
-        step = max(_CACHED_CELLS // changes[0].size, 1)
-        parts = (transform @ changes[at : at + step] for at in range(0, len(changes), step))
-        products = np.hstack([[np.vecdot(part, mean) for mean in means] for part in parts])
-        return [2 * centred(by_block, counts) for by_block in products]
-
     beta = centred(blocks.beta @ transform.T, fitted)
     control = centred(blocks.control @ transform.T, tried)
-    mean_beta = transform @ sums["beta"] / n_fitted
-    plain = transform / n_fitted @ sums["changes"]
-    control_mean = transform / tried.sum() @ sums["control_changes"]
-    reduced = plain + (transform @ pilot_fit.expected_scores - control_mean)
-    plain_pull, reduced_pull = jackknife_pulls(blocks.changes, fitted, plain, reduced)
-    (control_pull,) = jackknife_pulls(blocks.control_changes, tried, reduced)
+    mean_beta = transform @ blocks.beta.sum(axis=0) / n_fitted
     quantities = [
         beta,
         beta - share * control,
         variances(blocks.cov),
         variances(blocks.cov_bc),
         variances(blocks.beta_square) - 2 * mean_beta * beta,
-        plain_pull,
-        reduced_pull - share * control_pull,
+        2 * centred(pulls.plain, fitted),
+        2 * (centred(pulls.reduced, fitted) - share * centred(pulls.control, tried)),
     ]
     return np.stack(quantities, axis=2)
 
