@@ -17,6 +17,7 @@ from mwcr_dask.estimators.sums import FAILURES, PilotFit
 from mwcr_dask.kernels import codes
 from mwcr_dask.kernels.codes import BlockSums, Draws
 from mwcr_dask.kernels.outputations import sum_blocks
+from mwcr_dask.kernels.rough import starts_rough
 from mwcr_dask.kernels.tracing.compiler import may_run_kernels
 from mwcr_dask.models.base import Model, NoSolutionError, Solution
 from mwcr_dask.models.glm import Glm, GlmSolution
@@ -85,7 +86,6 @@ def compiled_engine(
     intercept = bool((constant == constant[0]).all())
     intercept &= design.weights is None or code != codes.LINEAR  # whose rows are stored weighted
     values = _values(design, code, pilot, whiten[:, intercept:], time)
-    table = _table(design, code, pilot, values, constant[0] if intercept else None)
     shape = codes.Shape(
         design.p,
         working.per_cluster,
@@ -96,7 +96,8 @@ def compiled_engine(
         weighted=design.weights is not None,
         repeated=design.clusters.repeats is not None,
     )
-    return CompiledEngine(shape, table)
+    shape = shape._replace(rough=starts_rough(shape, len(design.clusters.lengths)))
+    return CompiledEngine(shape, _table(design, shape, pilot, values, constant[0]))
 
 
 def _time_column(design: Design, working: WorkingModel) -> tuple[Array, int]:
@@ -127,15 +128,15 @@ def _values(
 
 
 def _table(
-    design: Design, code: int, pilot: GlmSolution, values: Array, constant: float | None
+    design: Design, shape: codes.Shape, pilot: GlmSolution, values: Array, constant: float
 ) -> codes.Table:
-    equations, clusters = pilot.equations, design.clusters
+    equations, clusters, code = pilot.equations, design.clusters, shape.model
     reach = np.inf
     if code not in codes.UNBOUNDED_STEPS:  # a step of about 2 in the linear predictor
         weights = equations.sampling.row_chance @ clusters.totals(equations.weight**2)
         reach = 2 * float(np.sqrt(weights))
     # A step that turns no residual's sign proves that a finite maximum exists.
-    covariates, constant = values[:, : design.p - (constant is not None)], constant or 0.0
+    covariates, constant = values[:, : design.p - shape.intercept], constant * shape.intercept
     longest_row = np.sqrt(np.einsum("ja,ja->j", covariates, covariates).max() + constant**2)
     return codes.Table(
         values,

@@ -43,28 +43,18 @@ def centred(by_block: Array, counts: Array) -> Array:
 
 def deviations(blocks: codes.BlockSums, pulls: Pulls, transform: Array) -> Array:
     """Each block's pull on each quantity, by coefficient."""
-    p = len(transform)
-    fitted, tried = blocks.counts[:, codes.FITTED], blocks.counts[:, : codes.FULL_LEVERAGE].sum(1)
+    p, counts = len(transform), blocks.counts
+    fitted, tried = counts[:, codes.FITTED], counts[:, : codes.FULL_LEVERAGE].sum(axis=1)
     n_fitted = max(fitted.sum(), 1.0)
-    share = n_fitted / tried.sum()
-
-    def variances(lower: Array) -> Array:
-        half = (lower * (2 - np.eye(p))).reshape(-1, p) @ transform.T
-        return centred(np.einsum("bca,ac->ba", half.reshape(-1, p, p), transform), fitted)
-
-    beta = centred(blocks.beta @ transform.T, fitted)
-    control = centred(blocks.control @ transform.T, tried)
-    mean_beta = transform @ blocks.beta.sum(axis=0) / n_fitted
-    quantities = [
-        beta,
-        beta - share * control,
-        variances(blocks.cov),
-        variances(blocks.cov_bc),
-        variances(blocks.beta_square) - 2 * mean_beta * beta,
-        2 * centred(pulls.plain, fitted),
-        2 * (centred(pulls.reduced, fitted) - share * centred(pulls.control, tried)),
-    ]
-    return np.stack(quantities, axis=2)
+    lower = np.array([blocks.cov, blocks.cov_bc, blocks.beta_square]) * (2 - np.eye(p))
+    cov, cov_bc, square = np.vecdot(transform @ lower, transform)
+    beta = blocks.beta @ transform.T
+    spread = square - 2 / n_fitted * beta.sum(axis=0) * beta
+    quantities = [beta, beta, cov, cov_bc, spread, 2 * pulls.plain, 2 * pulls.reduced]
+    result = centred(np.hstack(quantities), fitted).reshape(-1, QUANTITIES, p)
+    controls = centred(np.hstack([blocks.control @ transform.T, 2 * pulls.control]), tried)
+    result[:, [REDUCED, REDUCED_JACKKNIFE]] -= n_fitted / tried.sum() * controls.reshape(-1, 2, p)
+    return result.mT
 
 
 def noise_sums(pulls: Array, n_fitted: float) -> dict[str, Array]:

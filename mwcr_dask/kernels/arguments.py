@@ -48,3 +48,5 @@ class FitArguments(NamedTuple):
     block_size: Integer
     copies: Reals  # room for the drawn rows
     keeps_copies: Integer  # 1 if that is room for all of them, and 0 if for one strip
+    singles: Reals  # if `Shape.rough`, room for all of them in single precision
+    linked: Reals  # room for each drawn row's weight and residual

@@ -29,6 +29,7 @@ class Shape(NamedTuple):
     intercept: bool = False  # the first covariate is `Table.constant`, which `values` leaves out
     weighted: bool = False
     repeated: bool = False  # a row of the table stands for several that can be drawn
+    rough: bool = False  # the early passes of scoring are in single precision
 
     @property
     def width(self) -> int:
@@ -53,7 +54,7 @@ class Shape(NamedTuple):
     def coasts(self) -> bool:
         """Whether scoring saves time by steps that reuse A, and no such step leaves the range."""
         unlimited = self.model in (LOGIT, PROBIT, POISSON_LOG, GAMMA_LOG)
-        return unlimited and not self.is_timed and self.p >= 5
+        return unlimited and not self.is_timed and (self.p >= 5 or self.rough)
 
     @property
     def can_separate(self) -> bool:

@@ -26,19 +26,21 @@ from mwcr_dask.kernels.products import (
     add_gram,
     add_totals,
     multiply_rows,
+    only,
     side_by_side,
     store_side_by_side,
+    times_unit_triangle,
 )
 from mwcr_dask.kernels.rows import (
     Strip,
     combine_rows,
     flat_strip,
+    kept_links,
     linear_residuals,
-    linearised,
     padded,
     strip_grid,
     strips,
-    weights_and_residuals,
+    weighted_rows,
 )
 from mwcr_dask.kernels.tracing.flow import Variable, loop, steps, when
 from mwcr_dask.kernels.tracing.lanes import (
@@ -53,11 +55,12 @@ from mwcr_dask.kernels.tracing.lanes import (
     spread,
     where,
 )
-from mwcr_dask.kernels.tracing.memory import Grid, local, scratch
+from mwcr_dask.kernels.tracing.memory import Ahead, Grid, local, scratch
 
 _LEAST_PIVOT = 1e-9  # below it, a cluster has leverage 1
 _RIDGE = 1e-8
 _MOST_IN_REGISTERS = 12  # terms of one row
+_AT_ONCE = 3  # single rows
 _LARGEST_UNROLLED = 6  # the order of a cluster's system
 
 
@@ -119,36 +122,52 @@ class _Influence:
         return Spread(self.meat, self.cov_bc, self.unidentified, self.full_leverage.value)
 
     def _of_single_rows(self, sums: Grid) -> None:
-        """A row x of weight w changes the fit by W'z w r / (1 - w^2 z'z), where z = Wx."""
-        shape, p, beta, root = self.shape, self.p, self.fit.beta, self.root
-        changes, is_linear = flat_strip(shape), shape.model == codes.LINEAR
-        for cell in loop(p * padded(p)):  # so that a failed fit's changes are 0
-            root[cell] = where(self.fitted, root[cell], 0.0)
+        """A row x of weight w changes the fit by A^-1 x w r / (1 - w^2 x' A^-1 x).
+
+        With W'W as U'DU for a unit triangle U, which saves the diagonal's products.
+        """
+        shape, p, root = self.shape, self.p, self.root
+        unit, changes, factors = scratch(p, p), flat_strip(shape), strip_grid(shape, 1, 1)
+        for a in loop(p):  # a failed fit's changes are 0
+            unit[a, a] = where(self.fitted, root[a, a] * root[a, a], 0.0)
+            for b in loop(a):
+                unit[a, b] = where(self.fitted, root[a, b] / root[a, a], 0.0)
         for strip in strips(shape, self.batch.given, False):
-            linked = [] if is_linear else weights_and_residuals(shape, strip, beta)
-            least = Variable(spread(1.0))
-            for j in loop(strip.count):
-                row, change = strip.copies.at(j, 0), changes.at(j, 0)
-                z = [root[a, 0] * row[0] for a in range(p)]
-                for b in range(1, p):
-                    x = row[b]
-                    z[b:] = [fma(root[a, b], x, z[a]) for a in range(b, p)]
-                square = sum_of_products(((one, one) for one in z[1:]), z[0] * z[0])
-                if is_linear:
-                    score = sum_of_products(((-row[a], beta[a]) for a in range(p)), row[p])
-                    rest = 1.0 - square
-                else:
-                    weight, residual = (column[j] for column in linked)
-                    score, rest = weight * residual, fma(-weight * weight, square, 1.0)
-                least.value = at_most(least.value, rest)
-                factor = where(self.fitted, score / rest, 0.0)
-                for a in range(p):
-                    pairs = ((root[b, a], z[b]) for b in range(a + 1, p))
-                    change[a] = sum_of_products(pairs, root[a, a] * z[a]) * factor
+            own_sums, least = sums.at(strip.first * p), Variable(spread(1.0))
+            ahead = Ahead(own_sums)
+            for j in loop(strip.count, step=_AT_ONCE):
+                rows = [strip.copies.at(j, 0).at(down, 0) for down in range(_AT_ONCE)]
+                scaled, squares = changes.at(j, 0), [Variable(spread(0.0)) for _ in rows]
+                for a, values in times_unit_triangle(unit, rows, p):
+                    for down, (value, square) in enumerate(zip(values, squares, strict=True)):
+                        scaled[down, a] = product = value * unit[a, a]
+                        square.value = fma(product, value, square.value)
+                for down, square in enumerate(squares):
+                    score, rest = self._score_and_rest(strip, j + down, square.value)
+                    least.value = at_most(least.value, rest)
+                    factors[j + down] = where(self.fitted, score / rest, 0.0)
+            for j in loop(strip.count, step=_AT_ONCE):
+                ahead.fetch(-(-_AT_ONCE * p // 8))
+                rows, own = (
+                    [changes.at(j, 0).at(down, 0) for down in range(_AT_ONCE)],
+                    factors.at(j),
+                )
+                for a, values in times_unit_triangle(unit, rows, p, transposed=True):
+                    for down, (row, value) in enumerate(zip(rows, values, strict=True)):
+                        row[a] = value * own[down]
             with when(any_lane(least.value < _LEAST_PIVOT), rare=True):
                 self._mend_single_rows(strip, changes)
-            add_gram(self.cov_bc, changes, strip.count, p)
-            add_all_totals(sums.at(strip.first * p), changes, strip.count * p)
+            add_gram(self.cov_bc, changes, strip.count, p, strip.following())
+            add_all_totals(own_sums, changes, strip.count * p)
+
+    def _score_and_rest(self, strip: Strip, j: Index, square: Lanes) -> tuple[Lanes, Lanes]:
+        """w r and 1 less the leverage, from x' A^-1 x."""
+        p, beta = self.p, self.fit.beta
+        if self.shape.model == codes.LINEAR:
+            row = strip.copies.at(j, 0)
+            return sum_of_products(((-row[a], beta[a]) for a in range(p)), row[p]), 1.0 - square
+        linked = kept_links(self.shape, self.batch.given, strip.first + j)
+        return linked[0] * linked[1], fma(-linked[0] * linked[0], square, 1.0)
 
     def _mend_single_rows(self, strip: Strip, changes: Grid) -> None:
         p, rows, z = self.p, self._whitened(strip), scratch(1, self.p)
@@ -167,7 +186,7 @@ class _Influence:
             add_gram(self.cov_bc, self.changes, strip.clusters, p)
             for cluster in loop(strip.clusters):
                 own = sums.at((strip.first + cluster) * p)
-                add_totals(own, self.changes.at(cluster, 0), p, self.fitted)
+                add_totals(own, self.changes.at(cluster, 0), p, only(self.fitted))
 
     def _whitened(self, strip: Strip) -> Grid:
         shape, fit, rows = self.shape, self.fit, strip.copies
@@ -177,7 +196,7 @@ class _Influence:
             for j in loop(strip.count):
                 rows[j, self.p] = residuals[j]
         else:
-            rows = linearised(shape, strip, fit.beta)
+            rows = weighted_rows(shape, strip, kept_links(shape, self.batch.given, strip.first))
         if shape.corr == codes.EXCHANGEABLE:
             whiten_exchangeable(shape, strip, rows, fit.parameters[0])
         elif shape.is_timed:

@@ -2,13 +2,16 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from mwcr_dask.kernels import codes
 from mwcr_dask.kernels.tracing.lanes import (
+    HALF_INTEGER,
     INTEGER,
     REAL,
+    SINGLE,
     Lanes,
     absolute,
     at_least,
@@ -20,10 +23,21 @@ from mwcr_dask.kernels.tracing.lanes import (
     where,
 )
 
-_LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
-_LOG2_E = 1 / math.log(2)
-_ROUNDER = 1.5 * 2.0**52 + 1023  # adding it leaves a biased exponent in the low bits
-_EXP_SERIES = [1 / math.factorial(k) for k in range(12, -1, -1)]
+_LOG_2 = math.log(2)
+
+
+class _Format(NamedTuple):
+    bits: int  # of the fraction
+    bias: int  # of the exponent
+    integer: str
+    degree: int  # of a series that is accurate to rounding
+    largest: float  # argument, so that squares stay finite
+
+
+_FORMATS = {
+    REAL: _Format(52, 1023, INTEGER, 12, 300.0),
+    SINGLE: _Format(23, 127, HALF_INTEGER, 7, 40.0),
+}
 
 _EDGE = 1e-8  # how near a mean may come to the end of its range
 _PROBIT_LIMIT = 20.0
@@ -43,17 +57,25 @@ def _mills_series() -> list[float]:
 
 
 def _polynomial(x: Lanes, coefficients: list[float]) -> Lanes:
-    return functools.reduce(lambda value, term: fma(value, x, term), coefficients)
+    """From the highest power down. Even and odd powers go apart, which halves the wait."""
+    square, rising = x * x, coefficients[::-1]
+    even, odd = (
+        functools.reduce(lambda value, term: fma(value, square, term), rising[at::2][::-1])
+        for at in (0, 1)
+    )
+    return fma(odd, x, even)
 
 
 def exp(x: Lanes) -> Lanes:
-    """Accurate to rounding for |x| <= 300, and constant beyond, so that squares stay finite."""
-    x = at_most(at_least(x, -300.0), 300.0)
-    shifted = fma(x, _LOG2_E, _ROUNDER)
-    twos = shifted - _ROUNDER
-    rest = fma(twos, -_LOG2_LOW, fma(twos, -_LOG2_HIGH, x))
-    power = reinterpreted(reinterpreted(shifted, INTEGER) << 52, REAL)
-    return _polynomial(rest, _EXP_SERIES) * power
+    """As accurate as x itself up to the format's largest argument, and constant beyond."""
+    form = _FORMATS[x.element]
+    x = at_most(at_least(x, -form.largest), form.largest)
+    rounder = 1.5 * 2.0**form.bits + form.bias  # adding it leaves an exponent in the low bits
+    shifted = fma(x, 1 / _LOG_2, rounder)
+    rest = fma(shifted - rounder, -_LOG_2, x)
+    power = reinterpreted(reinterpreted(shifted, form.integer) << form.bits, x.element)
+    series = [1 / math.factorial(k) for k in range(form.degree, -1, -1)]
+    return _polynomial(rest, series) * power
 
 
 def _probit(eta: Lanes, y: Lanes) -> tuple[Lanes, Lanes]:

@@ -112,7 +112,13 @@ def sum_blocks(
     keeps = 8 * drawing.n * shape.per_cluster * row_numbers <= MOST_COPIED_BYTES
     clusters = drawing.n if keeps else strip_clusters(shape)
     copies = aligned((clusters * shape.per_cluster + SPARE_ROWS) * row_numbers)
-    rest = (draw.address, count, block_size, copies, int(keeps))
+    rows = drawing.n * shape.per_cluster
+    singles = aligned((rows // 2 + 1 + SPARE_ROWS) * row_numbers * shape.rough)
+    singles[rows // 2 * row_numbers :] = 0.0  # a last row may lack its pair
+    linked = aligned(
+        (rows + strip_clusters(shape) * shape.per_cluster + SPARE_ROWS) * 2 * cpu.lanes
+    )
+    rest = (draw.address, count, block_size, copies, int(keeps), singles, linked)
     given = FitArguments._make([*drawing, *table, *sums[:-2], *by_cluster, *rest])
     kernel(sum_outputations, shape, cpu)(given)
     return sums

@@ -7,12 +7,22 @@ from mwcr_dask.kernels.algebra import clear
 from mwcr_dask.kernels.arguments import FitArguments
 from mwcr_dask.kernels.codes import Shape
 from mwcr_dask.kernels.correlation import column_total, column_totals, moment_cells, whiten_by_time
-from mwcr_dask.kernels.products import add_all_totals, add_gram, add_totals, add_weighted_rows
+from mwcr_dask.kernels.products import (
+    SPARE_ROWS,
+    add_gram,
+    add_totals,
+    add_weighted_rows,
+    only,
+    side_by_side,
+    store_side_by_side,
+)
+from mwcr_dask.kernels.rough import keep_singles
 from mwcr_dask.kernels.rows import (
     Strip,
     combine_rows,
-    flat_strip,
+    kept_links,
     linearised,
+    linked_at,
     strip_grid,
     strips,
     weights_and_residuals,
@@ -20,6 +30,8 @@ from mwcr_dask.kernels.rows import (
 from mwcr_dask.kernels.tracing.flow import Variable, loop, steps, when
 from mwcr_dask.kernels.tracing.lanes import Mask, fma, spread, where
 from mwcr_dask.kernels.tracing.memory import Grid, local, scratch
+
+_SHORT_STRIP = 8  # rows, so that arithmetic overlaps with the wait for the table
 
 
 class Fit(NamedTuple):
@@ -59,13 +71,12 @@ class Batch(NamedTuple):
 
 
 def _add_control_of_single_rows(batch: Batch, strip: Strip, rows: Grid, factors: Grid) -> None:
-    p, scores = batch.shape.p, flat_strip(batch.shape)
+    p = batch.shape.p
     for j in loop(strip.count):
-        row, score = rows.at(j, 0), scores.at(j, 0)
         factor = where(batch.wanted, factors[j, 0], 0.0)
-        for a in steps(p):
-            score[a] = row[a] * factor
-    add_all_totals(batch.control_changes.at(strip.first * p), scores, strip.count * p)
+        add_totals(
+            batch.control_changes.at((strip.first + j) * p), rows.at(j, 0), p, factor.__mul__
+        )
 
 
 def _add_control_changes(batch: Batch, strip: Strip, rows: Grid, totals: Grid) -> None:
@@ -80,7 +91,9 @@ def _add_control_changes(batch: Batch, strip: Strip, rows: Grid, totals: Grid) -
             shared = totals[cluster, p] * -batch.given.pilot_shrink
             for a in steps(p):
                 score[a] = fma(totals[cluster, a], shared, score[a])
-        add_totals(batch.control_changes.at((strip.first + cluster) * p), score, p, batch.wanted)
+        add_totals(
+            batch.control_changes.at((strip.first + cluster) * p), score, p, only(batch.wanted)
+        )
 
 
 def gram_pass(batch: Batch, fit: Fit, is_first: Any, correlated: Any) -> Mask:
@@ -91,7 +104,10 @@ def gram_pass(batch: Batch, fit: Fit, is_first: Any, correlated: Any) -> Mask:
     clear(fit.between, width * width)
     clear(fit.moments, moment_cells(shape))
     for strip in strips(shape, batch.given, is_first):
-        rows = strip.copies if shape.is_quadratic else linearised(shape, strip, fit.beta)
+        rows = strip.copies
+        if not shape.is_quadratic:  # a trial under independence writes past the last cluster
+            first = where(correlated, strip.first, batch.given.n)
+            rows = linearised(shape, strip, fit.beta, kept_links(shape, batch.given, first))
         if shape.corr == codes.EXCHANGEABLE:
             for cluster in loop(strip.clusters):
                 column_totals(shape, rows.at(cluster * shape.per_cluster, 0), totals.at(cluster, 0))
@@ -102,7 +118,7 @@ def gram_pass(batch: Batch, fit: Fit, is_first: Any, correlated: Any) -> Mask:
         elif not shape.coasts:
             with when(is_first):
                 _add_control_changes(batch, strip, rows, totals)
-        add_gram(fit.gram, rows, strip.count, width)
+        add_gram(fit.gram, rows, strip.count, width, strip.following())
     return invalid.value
 
 
@@ -113,8 +129,12 @@ def _add_control_from_factors(batch: Batch, strip: Strip, factors: Grid) -> None
         return _add_control_of_single_rows(batch, strip, strip.copies, factors)
     score = local(1, p)
     for cluster in loop(strip.clusters):
-        combine_rows(strip.copies.at(cluster * size, 0), factors.at(cluster * size), size, score, p)
-        add_totals(batch.control_changes.at((strip.first + cluster) * p), score, p, batch.wanted)
+        combine_rows(
+            strip.copies.at(cluster * size, 0), factors.at(cluster * size, 0), size, score, p
+        )
+        add_totals(
+            batch.control_changes.at((strip.first + cluster) * p), score, p, only(batch.wanted)
+        )
 
 
 def score_pass(batch: Batch, fit: Fit, is_first: Any) -> None:
@@ -122,25 +142,43 @@ def score_pass(batch: Batch, fit: Fit, is_first: Any) -> None:
     shape, p, size = batch.shape, batch.shape.p, batch.shape.per_cluster
     exchangeable = shape.corr == codes.EXCHANGEABLE
     squares, between_squares = Variable(spread(0.0)), Variable(spread(0.0))
+    linked = strip_grid(shape, size, 2)
+    weights, residuals = linked, linked.at(1)
     clear(fit.gram.at(p, 0), p)
     clear(fit.between.at(p, 0), p)
     for strip in strips(shape, batch.given, is_first):
-        weights, residuals = weights_and_residuals(shape, strip, fit.beta)
+        weights_and_residuals(shape, strip, fit.beta, linked)
         for first in loop(strip.count, step=size if exchangeable else 1):
             if not exchangeable:
-                residuals[first] *= weights[first]
+                residuals[first, 0] *= weights[first, 0]
                 continue
-            total = column_total(residuals.at(first), size)
+            total = column_total(residuals.at(first, 0), size)
             between_squares.value = fma(total, total, between_squares.value)
             for j in steps(size):
-                weight, residual = weights[first + j], residuals[first + j]
+                weight, residual = weights[first + j, 0], residuals[first + j, 0]
                 squares.value = fma(residual, residual, squares.value)
-                residuals[first + j], weights[first + j] = weight * residual, weight * total
+                residuals[first + j, 0], weights[first + j, 0] = weight * residual, weight * total
         add_weighted_rows(fit.gram.at(p, 0), residuals, strip.copies, strip.count, p)
         if exchangeable:
             add_weighted_rows(fit.between.at(p, 0), weights, strip.copies, strip.count, p)
         with when(is_first):
             for j in loop(strip.count if exchangeable else 0):
-                residuals[j] = fma(weights[j], -batch.given.pilot_shrink, residuals[j])
+                residuals[j, 0] = fma(weights[j, 0], -batch.given.pilot_shrink, residuals[j, 0])
             _add_control_from_factors(batch, strip, residuals)
     fit.gram[p, p], fit.between[p, p] = squares.value, between_squares.value
+
+
+def pilot_pass(batch: Batch, fit: Fit) -> None:
+    """Before rough passes: the exact score at the pilot, and their copy of the rows."""
+    shape, given, p = batch.shape, batch.given, batch.shape.p
+    factors = strip_grid(shape, shape.per_cluster, 1)
+    clear(fit.gram.at(p, 0), p)
+    clear(fit.between.at(p, 0), p)
+    for strip in strips(shape, given, True, _SHORT_STRIP):
+        for j in loop(strip.count, step=SPARE_ROWS):
+            rows = strip.copies.at(j, 0)
+            weight, residual = linked_at(shape, rows, side_by_side(rows, p + 1))
+            store_side_by_side(factors.at(j), weight * residual)
+        add_weighted_rows(fit.gram.at(p, 0), factors, strip.copies, strip.count, p)
+        _add_control_from_factors(batch, strip, factors)
+        keep_singles(shape, given, strip)

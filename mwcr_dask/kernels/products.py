@@ -3,12 +3,13 @@
 Every sum takes its terms in order, so its bits do not depend on the size of a tile or a strip.
 """
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 
 from mwcr_dask.kernels.tracing.flow import UNROLLED, Variable, loop, steps
 from mwcr_dask.kernels.tracing.lanes import Index, Lanes, Mask, fma, joined, shuffle, spread, where
 from mwcr_dask.kernels.tracing.listing import listing
-from mwcr_dask.kernels.tracing.memory import Grid
+from mwcr_dask.kernels.tracing.memory import Ahead, Grid
 
 SPARE_ROWS = 4  # a tile may reach so far past a strip's last row
 
@@ -38,33 +39,49 @@ def _blocks(size: int, side: int, most: int = 1) -> Iterator[tuple[Index, int]]:
 
 
 def _add_tile(
-    target: Grid, left: Grid, right: Grid, count: Index, cells: list[tuple[int, int]]
+    target: Grid,
+    left: Grid,
+    right: Grid,
+    count: Index,
+    cells: list[tuple[int, int]],
+    ahead: Ahead | None = None,
 ) -> None:
-    """target[a, b] += left[:, a] @ right[:, b]"""
+    """target[a, b] += left[:, a] @ right[:, b], with the cells listed column by column."""
     sums = {cell: Variable(target[cell]) for cell in cells}
     for j in loop(count):
+        if ahead:
+            ahead.fetch()
         left_row, right_row = left.at(j, 0), right.at(j, 0)
-        lefts = {a: left_row[a] for a in sorted({a for a, _ in cells})}
-        rights = dict(lefts) if right is left else {}
-        for (a, b), running in sorted(sums.items(), key=lambda item: item[0][::-1]):
-            if b not in rights:
-                rights[b] = right_row[b]
-            running.value = fma(lefts[a], rights[b], running.value)
+        lefts = functools.cache(left_row.__getitem__)
+        rights = lefts if right is left else functools.cache(right_row.__getitem__)
+        for (a, b), running in sums.items():
+            running.value = fma(lefts(a), rights(b), running.value)
     for cell, running in sums.items():
         target[cell] = running.value
 
 
-def add_gram(gram: Grid, rows: Grid, count: Index, size: int) -> None:
+def _triangle(size: int, side: int) -> list[tuple[int, int]]:
+    """The cells of a lower triangle, in bands of rows."""
+    cells = [(a, b) for a in range(size) for b in range(a + 1)]
+    return sorted(cells, key=lambda cell: (cell[0] // side, cell[1]))
+
+
+def add_gram(gram: Grid, rows: Grid, count: Index, size: int, ahead: Ahead | None = None) -> None:
     """gram += rows' rows, in the lower triangle."""
-    whole = size * (size + 3) // 2 <= listing().cpu.registers + 3
-    side = size if whole else _side()
+    side = _side()
+    if size <= UNROLLED:  # in tiles of equal size, as a small one would wait for its own sums
+        cells = _triangle(size, side)
+        tiles = -(-len(cells) // (side * (side + 1)))
+        for at in range(tiles):
+            own = cells[at * len(cells) // tiles : (at + 1) * len(cells) // tiles]
+            _add_tile(gram, rows, rows, count, own, ahead)
+        return
     for a, height in _blocks(size, side):
         left = rows.at(a)
         for b in loop(a, step=side):
-            cells = [(down, across) for down in range(height) for across in range(side)]
-            _add_tile(gram.at(a, b), left, rows.at(b), count, cells)
-        cells = [(down, across) for down in range(height) for across in range(down + 1)]
-        _add_tile(gram.at(a, a), left, left, count, cells)
+            cells = [(down, across) for across in range(side) for down in range(height)]
+            _add_tile(gram.at(a, b), left, rows.at(b), count, cells, ahead)
+        _add_tile(gram.at(a, a), left, left, count, _triangle(height, side))
 
 
 def add_weighted_rows(target: Grid, weights: Grid, rows: Grid, count: Index, size: int) -> None:
@@ -110,6 +127,26 @@ def multiply_rows(
             _multiply_tile(rows.at(j, 0), lower, product.at(j, 0), size, block, transposed)
 
 
+def times_unit_triangle(
+    lower: Grid, rows: list[Grid], size: int, transposed: bool = False
+) -> Iterator[tuple[int, list[Lanes]]]:
+    """Each place a, with (U row)[a] or (U' row)[a] of each row. U has 1 on its diagonal.
+
+    It is all written out. For U', the caller may overwrite the rows with what it is given.
+    """
+    side = _side() + transposed  # the caller needs registers too
+    for start in range(0, size, side):
+        places = range(start, min(start + side, size))
+        sums = {a: [row[a] for row in rows] for a in places}
+        for b in range(start + 1, size) if transposed else reversed(range(places[-1])):
+            values = sums[b] if b in sums else [row[b] for row in rows]
+            for a in places:
+                if a < b if transposed else a > b:
+                    entry = lower[b, a] if transposed else lower[a, b]
+                    sums[a] = [fma(entry, *pair) for pair in zip(values, sums[a], strict=True)]
+        yield from sums.items()
+
+
 def _add_neighbours(first: Lanes, second: Lanes, run: int) -> Lanes:
     """Add neighbouring runs of lanes, with the two vectors taking turns in the result."""
     count = first.count
@@ -139,12 +176,15 @@ def add_across(sums: Grid, values: list[Lanes]) -> None:
     target[0] = running
 
 
-def add_totals(sums: Grid, vector: Grid, size: int, lanes: Mask) -> None:
-    """sums[a] += the total of vector[a] over `lanes`."""
+def add_totals(sums: Grid, vector: Grid, size: int, scaled: Callable[[Lanes], Lanes]) -> None:
+    """sums[a] += the total of scaled(vector[a]) over the lanes."""
     for start, length in _blocks(size, 4, most=3):
         for at, count in ((0, 2), (2, 1)) if length == 3 else ((0, length),):
-            values = [where(lanes, vector[start + at + k], 0.0) for k in range(count)]
-            add_across(sums.at(start + at), values)
+            add_across(sums.at(start + at), [scaled(vector[start + at + k]) for k in range(count)])
+
+
+def only(lanes: Mask) -> Callable[[Lanes], Lanes]:
+    return lambda value: where(lanes, value, 0.0)
 
 
 def add_all_totals(sums: Grid, values: Grid, count: Index) -> None:

@@ -16,7 +16,7 @@ from mwcr_dask.kernels.products import SPARE_ROWS, side_by_side, store_side_by_s
 from mwcr_dask.kernels.sampler import SPARE_SLOTS
 from mwcr_dask.kernels.tracing.flow import UNROLLED, loop, steps, when
 from mwcr_dask.kernels.tracing.lanes import Index, Lanes, at_most, joined, shuffle, vector_of
-from mwcr_dask.kernels.tracing.memory import Grid, prefetch, scratch
+from mwcr_dask.kernels.tracing.memory import Ahead, Grid, prefetch, scratch
 
 _STRIP_ROWS = 24  # a multiple of every tile's side
 
@@ -26,8 +26,8 @@ def padded(columns: int) -> int:
     return columns | 1 if columns > 4 else columns
 
 
-def strip_clusters(shape: Shape) -> int:
-    return max(_STRIP_ROWS // shape.per_cluster, 1)
+def strip_clusters(shape: Shape, rows: int = _STRIP_ROWS) -> int:
+    return max(rows // shape.per_cluster, 1)
 
 
 def flat_strip(shape: Shape) -> Grid:
@@ -46,6 +46,9 @@ class Strip(NamedTuple):
     clusters: Index
     count: Index  # of rows
     copies: Grid  # of the table's rows
+
+    def following(self) -> Ahead:
+        return Ahead(self.copies.at(self.count, 0))
 
 
 def _copy_rows(shape: Shape, given: FitArguments, strip: Strip) -> None:
@@ -71,8 +74,10 @@ def _copy_rows(shape: Shape, given: FitArguments, strip: Strip) -> None:
             row[stride - 1] = vector_of([source[stride - 1] for source in sources])
 
 
-def strips(shape: Shape, given: FitArguments, is_first_pass: Any) -> Iterator[Strip]:
-    step = strip_clusters(shape)
+def strips(
+    shape: Shape, given: FitArguments, is_first_pass: Any, rows: int = _STRIP_ROWS
+) -> Iterator[Strip]:
+    step = strip_clusters(shape, rows)
     copies = given.copies.as_lanes(padded(shape.stride))
     for first in loop(given.n, step=step):
         clusters = at_most(given.n - first, step)
@@ -83,49 +88,69 @@ def strips(shape: Shape, given: FitArguments, is_first_pass: Any) -> Iterator[St
         yield strip
 
 
-def _predicted(rows: Grid, beta: Grid, p: int, start: Lanes) -> Lanes:
+def _held(beta: Grid, p: int) -> Any:
+    """In registers, if there are enough."""
+    return [beta[a] for a in range(p)] if p <= UNROLLED else beta
+
+
+def _predicted(rows: Grid, beta: Any, p: int, start: Lanes) -> Lanes:
     pairs = ((side_by_side(rows, a), joined([beta[a]] * SPARE_ROWS)) for a in steps(p))
     return sum_of_products(pairs, start)
 
 
-def _linked(shape: Shape, rows: Grid, beta: Grid) -> list[Lanes]:
+def linked_at(shape: Shape, rows: Grid, eta: Lanes) -> list[Lanes]:
     """The weights and the Pearson residuals of rows side by side."""
-    p = shape.p
-    eta = _predicted(rows, beta, p, side_by_side(rows, p + 1))
-    pair = weight_and_residual(shape.model, eta, side_by_side(rows, p))
-    return [value * side_by_side(rows, p + 2) if shape.weighted else value for value in pair]
+    pair = weight_and_residual(shape.model, eta, side_by_side(rows, shape.p))
+    return [value * side_by_side(rows, shape.p + 2) if shape.weighted else value for value in pair]
 
 
-def weights_and_residuals(shape: Shape, strip: Strip, beta: Grid) -> list[Grid]:
-    columns = [strip_grid(shape, shape.per_cluster, 1) for _ in range(2)]
+def weights_and_residuals(shape: Shape, strip: Strip, beta: Grid, linked: Grid) -> None:
+    """Fills two columns of `linked`, the second with Pearson residuals."""
+    p, held, ahead = shape.p, _held(beta, shape.p), strip.following()
     for j in loop(strip.count, step=SPARE_ROWS):
-        for column, value in zip(columns, _linked(shape, strip.copies.at(j, 0), beta), strict=True):
-            store_side_by_side(column.at(j), value)
-    return columns
+        rows = strip.copies.at(j, 0)
+        store_side_by_side(linked.at(j, 0), _predicted(rows, held, p, side_by_side(rows, p + 1)))
+    for j in loop(strip.count, step=SPARE_ROWS):
+        ahead.fetch(min(shape.stride, UNROLLED))
+        rows, own = strip.copies.at(j, 0), linked.at(j, 0)
+        for at, value in enumerate(linked_at(shape, rows, side_by_side(own, 0))):
+            store_side_by_side(own.at(at), value)
 
 
 def linear_residuals(p: int, strip: Strip, beta: Grid, column: Grid) -> None:
+    held = _held(beta, p)
     for j in loop(strip.count, step=SPARE_ROWS):
         rows = strip.copies.at(j, 0)
-        residuals = -_predicted(rows, beta, p, -side_by_side(rows, p))
+        residuals = -_predicted(rows, held, p, -side_by_side(rows, p))
         store_side_by_side(column.at(j, 0), residuals)
 
 
-def linearised(shape: Shape, strip: Strip, beta: Grid) -> Grid:
+def weighted_rows(shape: Shape, strip: Strip, linked: Grid) -> Grid:
     """Rows of weighted covariates and a Pearson residual."""
-    p, rows = shape.p, strip_grid(shape, shape.per_cluster, shape.width)
-    if shape.model == codes.LINEAR:
-        linear_residuals(p, strip, beta, rows.at(p))
-        for j in loop(strip.count):
-            copy(strip.copies.at(j, 0), rows.at(j, 0), p, UNROLLED)
-        return rows
-    for j in loop(strip.count, step=SPARE_ROWS):
-        source, target = strip.copies.at(j, 0), rows.at(j, 0)
-        weight, residual = _linked(shape, source, beta)
-        for a in steps(p):
-            store_side_by_side(target.at(a), side_by_side(source, a) * weight)
-        store_side_by_side(target.at(p), residual)
+    rows = strip_grid(shape, shape.per_cluster, shape.width).like(strip.copies)
+    for j in loop(strip.count):
+        source, target, weight = strip.copies.at(j, 0), rows.at(j, 0), linked[j, 0]
+        for a in steps(shape.p):
+            target[a] = source[a] * weight
+        target[shape.p] = linked[j, 1]
     return rows
+
+
+def linearised(shape: Shape, strip: Strip, beta: Grid, linked: Grid) -> Grid:
+    """The same at beta."""
+    if shape.model != codes.LINEAR:
+        weights_and_residuals(shape, strip, beta, linked)
+        return weighted_rows(shape, strip, linked)
+    p, rows = shape.p, strip_grid(shape, shape.per_cluster, shape.width)
+    linear_residuals(p, strip, beta, rows.at(p))
+    for j in loop(strip.count):
+        copy(strip.copies.at(j, 0), rows.at(j, 0), p, UNROLLED)
+    return rows
+
+
+def kept_links(shape: Shape, given: FitArguments, first: Index) -> Grid:
+    """From this cluster on, the weights and residuals of the last pass that made A."""
+    return given.linked.as_lanes(2).at(first * shape.per_cluster, 0)
 
 
 def combine_rows(rows: Grid, factors: Grid, count: int, product: Grid, p: int) -> None:

@@ -19,7 +19,8 @@ from mwcr_dask.kernels.algebra import (
     symmetric,
 )
 from mwcr_dask.kernels.correlation import exchangeable_shrink, start_parameters, update_parameters
-from mwcr_dask.kernels.passes import Batch, Fit, gram_pass, score_pass
+from mwcr_dask.kernels.passes import Batch, Fit, gram_pass, pilot_pass, score_pass
+from mwcr_dask.kernels.rough import rough_gram, rough_score
 from mwcr_dask.kernels.tracing.flow import Variable, as_long_as, loop, when
 from mwcr_dask.kernels.tracing.lanes import (
     TRUTH,
@@ -46,6 +47,10 @@ _RUNNING = -1.0
 _COASTS_FROM_PILOT, _COASTS_FROM_OWN = 0.5, 0.03  # after a step that counts as at most so long
 _WORTH_OWN_MATRIX = 0.003  # the distance from the solution at which to leave the pilot's A
 _COASTS_WHILE_SHRINKING = 0.3
+
+# Single precision comes within about 1e-7 of each linear predictor.
+_ROUGH_ROUNDS, _ROUGH_PIVOT, _ROUGH_ENOUGH = 4, 1e-3, 1e-4  # the last is a share of `reach`
+_LAST_MOVE = 1e-6  # the most that the last step, which A does not follow, may move any of them
 
 
 def _square(vector: Grid, p: int) -> Lanes:
@@ -92,6 +97,10 @@ class _Search:
         self.pace = Variable(spread(1.0))  # the share of a step that is taken
         self.spent = Variable(spread(float(self.p)))  # in the exchangeable correlation
         self.close_enough = TOLERANCE * self.given.noise
+        if self.shape.rough:  # the estimate takes that step too, and so is good to its square
+            in_each_row = self.close_enough * sqrt(1.0 * self.given.n)
+            allowed = at_most(_LAST_MOVE * self.given.safe_step, in_each_row)
+            self.close_enough = at_least(self.close_enough, allowed)
         for vector in (fit.beta, self.last_step, self.move):
             clear(vector, self.p)
         start_parameters(self.shape, fit.parameters)
@@ -102,9 +111,11 @@ class _Search:
 
     def run(self) -> Lanes:
         done, usable = Variable(0), Variable(spread(True))
+        if self.shape.rough:
+            self._start_roughly()
         with as_long_as(lambda: any_lane(self.running) & (done.value < MAX_ITERATIONS)):
             is_first = done.value == 0
-            if self.shape.coasts:
+            if self.shape.coasts and not self.shape.rough:
                 with when((done.value < 3) & (self.correlated | ~is_first)):
                     self._coast(self.running & usable.value, is_first)
             usable.value = self._judge(is_first, self._look(is_first))
@@ -197,6 +208,35 @@ class _Search:
                     running & usable, self.proposal[cell], fit.parameters[cell]
                 )
 
+    def _start_roughly(self) -> None:
+        """Newton's steps in single precision, for as long as they are short and A is sound."""
+        fit, p, given = self.fit, self.p, self.given
+        pilot_pass(self.batch, fit)
+        self._note_control()
+        done, lanes = Variable(0), Variable(self.running)
+        with as_long_as(lambda: any_lane(lanes.value) & (done.value < _ROUGH_ROUNDS)):
+            self._coast(lanes.value, done.value == 0)
+            is_near = sqrt(_square(self.move, p)) < _ROUGH_ENOUGH * given.reach
+            lanes.value &= (done.value == 0) | ~is_near
+            done.value += 1
+            with when(any_lane(lanes.value) & (done.value < _ROUGH_ROUNDS)):
+                rough_gram(self.shape, given, fit.beta, fit.gram)
+                for a in loop(p):
+                    for b in loop(a + 1):
+                        fit.factors[a, b] = fit.gram[a, b]
+                lanes.value &= factorise(fit.factors, p) > _ROUGH_PIVOT
+                _solve_for_step(p, fit, spread(0.0))
+                lanes.value &= sqrt(_square(fit.step, p)) < 2 * given.safe_step
+                self._take_step(lanes.value)
+        clear(self.last_step, p)
+
+    def _take_step(self, lanes: Mask) -> None:
+        fit = self.fit
+        for a in loop(self.p):
+            fit.beta[a] += where(lanes, fit.step[a], 0.0)
+            self.move[a] = where(lanes, fit.step[a], self.move[a])
+            self.last_step[a] = where(lanes, fit.step[a], self.last_step[a])
+
     def _coast(self, lanes: Mask, from_pilot: Any) -> None:
         """This settles no fate: the pass with a new A that follows does."""
         fit, p, reach = self.fit, self.p, self.given.reach
@@ -208,17 +248,18 @@ class _Search:
         coasting = Variable(lanes & (moved < _COASTS_FROM_OWN * reach) & (self.pace.value == 1.0))
         at_pilot = Variable(from_pilot)
         with as_long_as(lambda: any_lane(coasting.value)):
-            score_pass(self.batch, fit, at_pilot.value)
-            with when(at_pilot.value):
-                self._note_control()
+            if self.shape.rough:
+                with when(~at_pilot.value):
+                    rough_score(self.shape, self.given, fit.beta, fit.gram.at(p, 0))
+            else:
+                score_pass(self.batch, fit, at_pilot.value)
+                with when(at_pilot.value):
+                    self._note_control()
             _solve_for_step(p, fit, self._shrink()[0])
             length = sqrt(_square(fit.step, p))
             rate = length / last.value
             moves = coasting.value & (rate < _COASTS_WHILE_SHRINKING)
-            for a in loop(p):
-                fit.beta[a] += where(moves, fit.step[a], 0.0)
-                self.move[a] = where(moves, fit.step[a], self.move[a])
-                self.last_step[a] = where(moves, fit.step[a], self.last_step[a])
+            self._take_step(moves)
             coasting.value = moves & (length * rate > goal)
             last.value, at_pilot.value = length, False
 

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 from mwcr_dask.kernels.tracing.listing import listing
 
 REAL, INTEGER, TRUTH = "double", "i64", "i1"
+SINGLE, HALF_INTEGER = "float", "i32"
 
 # Each of these is a `Value` or a Python number.
 Lanes: TypeAlias = Any  # a double in each lane
@@ -26,7 +27,7 @@ def kind_of(element: str, count: int) -> str:
 def _operator(on_reals: str, on_integers: str, swapped: bool = False) -> Callable[..., Any]:
     def apply(one: Any, other: Any) -> "Value":
         left, right = _alike(other, one) if swapped else _alike(one, other)
-        name = on_reals if left.element == REAL else on_integers
+        name = on_reals if left.element in (REAL, SINGLE) else on_integers
         return computed(f"{name} {left}, {right.name}", left, TRUTH if "cmp" in name else None)
 
     return apply
@@ -76,13 +77,17 @@ def element_of(value: Any) -> str:
 
 
 def converted(value: Any, element: str, count: int) -> Value:
-    """An integer may become a double, and one number a vector of it."""
+    """An integer may become a double, a double a single or back, and one number a vector."""
     if not isinstance(value, Value):
-        text = f"0x{struct.pack('>d', value).hex()}" if element == REAL else str(int(value))
+        if element == SINGLE:
+            (value,) = struct.unpack("f", struct.pack("f", value))
+        is_real = element in (REAL, SINGLE)
+        text = f"0x{struct.pack('>d', value).hex()}" if is_real else str(int(value))
         text = f"<{', '.join([f'{element} {text}'] * count)}>" if count else text
         return Value(text, element, count)
     if value.element != element:
-        value = computed(f"sitofp {value} to {kind_of(element, value.count)}", value, element)
+        cast = {REAL: "fptrunc", SINGLE: "fpext"}.get(value.element, "sitofp")
+        value = computed(f"{cast} {value} to {kind_of(element, value.count)}", value, element)
     if value.count != count:
         alone = listing().assign(f"insertelement <1 x {element}> undef, {value}, i32 0")
         value = shuffle(Value(alone, element, 1), Value("undef", element, 1), [0] * count)
@@ -91,7 +96,7 @@ def converted(value: Any, element: str, count: int) -> Value:
 
 def _alike(*values: Any) -> list[Value]:
     elements = set(map(element_of, values))
-    element = next(one for one in (REAL, INTEGER, TRUTH) if one in elements)
+    element = next(one for one in (SINGLE, REAL, HALF_INTEGER, INTEGER, TRUTH) if one in elements)
     count = max(value.count if isinstance(value, Value) else 0 for value in values)
     return [converted(value, element, count) for value in values]
 
@@ -149,7 +154,10 @@ def _intrinsic(name: str) -> Callable[..., Lanes]:
     def call(*given: Any) -> Lanes:
         values = _alike(*given)
         first = values[0]
-        function = f"{first.kind} @llvm.{name}.{f'v{first.count}' if first.count else ''}f64"
+        kind = (f"v{first.count}" if first.count else "") + (
+            "f32" if first.element == SINGLE else "f64"
+        )
+        function = f"{first.kind} @llvm.{name}.{kind}"
         listing().declare(f"{function}({', '.join([first.kind] * len(values))})")
         return computed(f"call {function}({', '.join(map(str, values))})", first)
 

@@ -3,9 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from mwcr_dask.kernels.tracing.flow import Variable
 from mwcr_dask.kernels.tracing.lanes import (
     INTEGER,
     REAL,
+    SINGLE,
     Index,
     Value,
     Words,
@@ -54,6 +56,14 @@ class Grid:
     def as_lanes(self, columns: Index = 1) -> "Grid":
         return self.viewed(listing().cpu.lanes, columns)
 
+    def as_singles(self) -> "Grid":
+        """Cells of lanes, as twice as many numbers in single precision."""
+        return replace(self, element=SINGLE, count=2 * self.count)
+
+    def like(self, other: "Grid") -> "Grid":
+        """In the cells of a grid whose cells are as large."""
+        return replace(self, element=other.element, count=other.count)
+
     def __getitem__(self, place: Any) -> Any:
         cell = self.at(*place) if isinstance(place, tuple) else self.at(place)
         name = listing().assign(f"load {self._kind}, {cell}, align 8")
@@ -87,6 +97,17 @@ def prefetch(grid: Grid, numbers: int) -> None:
     for at in range(0, numbers, CACHE_LINE // 8):
         line = grid.viewed(0).at(at)
         listing().write(f"call void @llvm.prefetch.p0({line}, i32 0, i32 3, i32 1)")
+
+
+class Ahead:
+    """Memory that is wanted next, for a loop that is busy with arithmetic to fetch meanwhile."""
+
+    def __init__(self, start: Grid) -> None:
+        self._start, self._at = start.viewed(0), Variable(0)
+
+    def fetch(self, lines: int = 1) -> None:
+        prefetch(replace(self._start, element=REAL).at(self._at.value), lines * CACHE_LINE // 8)
+        self._at.value += lines * CACHE_LINE // 8
 
 
 def _own_places(grid: Grid, places: Words) -> tuple[Grid, list[Value]]:
