@@ -17,8 +17,9 @@ from mwcr_dask.estimators.sums import FAILURES, PilotFit
 from mwcr_dask.kernels import codes
 from mwcr_dask.kernels.codes import BlockSums, Draws
 from mwcr_dask.kernels.outputations import sum_blocks
+from mwcr_dask.kernels.pulls import Pulls, compiled_pulls, laid_out, plain_pulls
 from mwcr_dask.kernels.rough import starts_rough
-from mwcr_dask.kernels.tracing.compiler import may_run_kernels
+from mwcr_dask.kernels.tracing.compiler import aligned, may_run_kernels
 from mwcr_dask.models.base import Model, NoSolutionError, Solution
 from mwcr_dask.models.glm import Glm, GlmSolution
 from mwcr_dask.variances.influence import influence_of
@@ -30,6 +31,9 @@ class Engine(Protocol):
 
     def sum_blocks(self, draws: Draws, outputations: range, block_size: int) -> BlockSums:
         """Fit `outputations`, and sum them in consecutive blocks."""
+
+    def pulls(self, blocks: BlockSums, pilot_fit: PilotFit) -> Pulls:
+        """The blocks' totals by cluster, and each one's pull on the jackknife."""
 
 
 _CORRELATIONS = {
@@ -60,6 +64,7 @@ def _kernel_nanoseconds(n: int, p: int, per_cluster: int, code: int, corr: int) 
 class CompiledEngine:
     shape: codes.Shape
     table: codes.Table
+    lower: Array  # the pilot's transform, laid out for the kernel
 
     def nanoseconds_each(self, n: int) -> float:
         shape = self.shape
@@ -69,6 +74,9 @@ class CompiledEngine:
         self, draws: codes.Draws, outputations: range, block_size: int
     ) -> codes.BlockSums:
         return sum_blocks(self.shape, self.table, draws, outputations, block_size)
+
+    def pulls(self, blocks: BlockSums, pilot_fit: PilotFit) -> Pulls:
+        return compiled_pulls(blocks, self.lower, pilot_fit.expected_scores)
 
 
 def compiled_engine(
@@ -82,22 +90,34 @@ def compiled_engine(
         return None
     corr = _CORRELATIONS[working.drawn_corr]
     time, n_waves = _time_column(design, working) if working.drawn_corr in TIMED else (None, 1)
-    constant = design.basis.columns[:, 0] * whiten[0, 0]
-    intercept = bool((constant == constant[0]).all())
-    intercept &= design.weights is None or code != codes.LINEAR  # whose rows are stored weighted
-    values = _values(design, code, pilot, whiten[:, intercept:], time)
+    is_weighted = design.weights is not None and code == codes.LINEAR  # in the table itself
+    count = 0 if is_weighted else _count_shared(design)
+    shared = design.basis.columns[design.clusters.starts[:-1], :count] @ whiten[:count, :count]
+    values = _values(design, code, pilot, whiten[:, count:], time)
     shape = codes.Shape(
         design.p,
         working.per_cluster,
         code,
         corr,
         n_waves,
-        intercept,
+        count,
         weighted=design.weights is not None,
         repeated=design.clusters.repeats is not None,
     )
-    shape = shape._replace(rough=starts_rough(shape, len(design.clusters.lengths)))
-    return CompiledEngine(shape, _table(design, shape, pilot, values, constant[0]))
+    shape = shape._replace(rough=starts_rough(shape, design.clusters.count))
+    return CompiledEngine(
+        shape, _table(design, shape, pilot, values, shared), laid_out(pilot.transform @ whiten)
+    )
+
+
+def _count_shared(design: Design) -> int:
+    """The first columns that vary within no cluster, beyond the rounding of the basis."""
+    clusters = design.clusters
+    for at, column in enumerate(design.basis.columns.T):
+        firsts = np.repeat(column[clusters.starts[:-1]], clusters.lengths)
+        if np.abs(column - firsts).max() > 1e-14 * np.abs(firsts).max():
+            return at
+    return design.p
 
 
 def _time_column(design: Design, working: WorkingModel) -> tuple[Array, int]:
@@ -117,7 +137,7 @@ def _values(
     root = None if design.weights is None else np.sqrt(design.weights)
     columns = [design.y - pilot.eta] if is_linear else [design.y, pilot.eta, root]
     extras = [column for column in (*columns, time) if column is not None]
-    values = np.empty((len(design.y), p + len(extras)))
+    values = aligned(len(design.y) * (p + len(extras))).reshape(len(design.y), -1)
     for rows in row_blocks(len(values), design.p):
         values[rows, :p] = design.basis.columns[rows] @ whiten
     for at, extra in enumerate(extras, p):
@@ -128,7 +148,7 @@ def _values(
 
 
 def _table(
-    design: Design, shape: codes.Shape, pilot: GlmSolution, values: Array, constant: float
+    design: Design, shape: codes.Shape, pilot: GlmSolution, values: Array, shared: Array
 ) -> codes.Table:
     equations, clusters, code = pilot.equations, design.clusters, shape.model
     reach = np.inf
@@ -136,13 +156,14 @@ def _table(
         weights = equations.sampling.row_chance @ clusters.totals(equations.weight**2)
         reach = 2 * float(np.sqrt(weights))
     # A step that turns no residual's sign proves that a finite maximum exists.
-    covariates, constant = values[:, : design.p - shape.intercept], constant * shape.intercept
-    longest_row = np.sqrt(np.einsum("ja,ja->j", covariates, covariates).max() + constant**2)
+    own = values[:, : design.p - shape.shared]
+    squares = np.maximum.reduceat(np.einsum("ja,ja->j", own, own), clusters.starts[:-1])
+    longest_row = np.sqrt((squares + np.vecdot(shared, shared)).max())
     return codes.Table(
         values,
+        np.ascontiguousarray(shared),
         np.ascontiguousarray(clusters.starts, np.int64),
         np.cumsum([] if clusters.repeats is None else clusters.repeats, dtype=np.int64),
-        constant=float(constant),
         pilot_shrink=float(equations.shrink[0]),
         noise=float(np.sqrt(pilot.dispersion)),
         reach=reach,
@@ -191,6 +212,9 @@ class RefittingEngine:
         for name in ("beta_square", "reduced_square", "cov", "cov_bc", "unidentified"):
             getattr(sums, name)[:] = np.tril(getattr(sums, name))
         return sums
+
+    def pulls(self, blocks: BlockSums, pilot_fit: PilotFit) -> Pulls:
+        return plain_pulls(blocks, pilot_fit.transform, pilot_fit.expected_scores)
 
     def _terms(self, rows: NDArray[np.int64]) -> dict[str, Array]:
         p, n = self.pilot_fit.expected_scores.shape

@@ -13,7 +13,6 @@ from mwcr_dask.estimators.engines import Engine, compiled_engine, kernel_code, r
 from mwcr_dask.estimators.methods import WorkingModel
 from mwcr_dask.estimators.sums import PilotFit, deviations, noise_sums, staged
 from mwcr_dask.kernels import codes
-from mwcr_dask.kernels.pulls import jackknife_pulls
 from mwcr_dask.models.base import NoSolutionError
 from mwcr_dask.models.glm import GlmSolution
 from mwcr_dask.variances.assumption import contradiction_pvalues
@@ -69,8 +68,7 @@ def chunk_and_block_size(engine: Engine, p: int, n: int) -> tuple[int, int]:
 def sum_chunk(work: Resampler, outputations: range) -> dict[str, Array]:
     _, block_size = chunk_and_block_size(work.engine, *work.pilot_fit.expected_scores.shape)
     blocks = work.engine.sum_blocks(work.draws, outputations, block_size)
-    transform = work.pilot_fit.transform
-    pulls = jackknife_pulls(blocks, transform, work.pilot_fit.expected_scores)
+    pulls, transform = work.engine.pulls(blocks, work.pilot_fit), work.pilot_fit.transform
     sums = {"changes": pulls.changes, "control_changes": pulls.control_changes}
     sums |= {name: one.sum(axis=0) for name, one in blocks._asdict().items() if name not in sums}
     tried = blocks.counts[:, : codes.FULL_LEVERAGE].sum(axis=1)

@@ -24,9 +24,9 @@ class FitArguments(NamedTuple):
     seen: Integers
     # codes.Table
     values: Reals
+    shared: Reals
     stored_starts: Integers
     ends: Integers
-    constant: Real
     pilot_shrink: Real
     noise: Real
     reach: Real

@@ -26,7 +26,7 @@ class Shape(NamedTuple):
     model: int
     corr: int
     n_waves: int = 1
-    intercept: bool = False  # the first covariate is `Table.constant`, which `values` leaves out
+    shared: int = 0  # so many first covariates are the same in all the rows of a cluster
     weighted: bool = False
     repeated: bool = False  # a row of the table stands for several that can be drawn
     rough: bool = False  # the early passes of scoring are in single precision
@@ -38,7 +38,7 @@ class Shape(NamedTuple):
 
     @property
     def stride(self) -> int:
-        """The columns of a drawn row: those of `Table.values`, and the constant."""
+        """The columns of a drawn row: those of `Table.shared` and of `Table.values`."""
         return self.width + (0 if self.model == LINEAR else 1 + self.weighted) + self.is_timed
 
     @property
@@ -82,9 +82,9 @@ class Table(NamedTuple):
     """
 
     values: NDArray[np.float64]
+    shared: NDArray[np.float64]  # n x `Shape.shared`: the covariates that `values` leaves out
     starts: NDArray[np.int64]  # of the clusters, among the rows of `values`
     ends: NDArray[np.int64]  # if `Shape.repeated`, the running total of what the rows stand for
-    constant: float  # if `Shape.intercept`
     pilot_shrink: float  # c in R^-1 ~ I - cJ at the pilot's exchangeable correlation
     noise: float  # the root of the pilot's dispersion: about one standard error
     reach: float  # the longest first step

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from mwcr_dask.arrays import Array
 from mwcr_dask.kernels import codes, sampler
 from mwcr_dask.kernels.arguments import DrawArguments, FitArguments
 from mwcr_dask.kernels.codes import BlockSums, Draws, Shape, Table
@@ -95,6 +96,21 @@ def drawn_rows(draws: Draws, per_cluster: int, outputation: int) -> NDArray[np.i
     return np.sort(given.drawn[:: draw.cpu.lanes][: given.n * per_cluster])
 
 
+def _room(shape: Shape, n: int, cpu: Cpu) -> tuple[Array, int, Array, Array]:
+    """The last of `FitArguments`."""
+    rows, in_strip = n * shape.per_cluster, strip_clusters(shape) * shape.per_cluster
+    row_numbers = padded(shape.stride) * cpu.lanes
+    keeps = 8 * rows * row_numbers <= MOST_COPIED_BYTES
+    copies = aligned(((rows if keeps else in_strip) + SPARE_ROWS) * row_numbers)
+    singles = linked = copies[:0]
+    if shape.rough:
+        singles = aligned((rows // 2 + 1 + SPARE_ROWS) * row_numbers)
+        singles[rows // 2 * row_numbers :] = 0.0  # the last row may lack its pair
+    if shape.model != codes.LINEAR:
+        linked = aligned((rows + in_strip + SPARE_ROWS) * 2 * cpu.lanes)
+    return copies, int(keeps), singles, linked
+
+
 def sum_blocks(
     shape: Shape,
     table: Table,
@@ -108,17 +124,7 @@ def sum_blocks(
     draw, drawing = _sampler(draws, shape.per_cluster, outputations.start, cpu)
     sums = BlockSums.zeros(-(-count // block_size), shape.p, drawing.n)
     by_cluster = (one.transpose(0, 2, 1) for one in sums[-2:])
-    row_numbers = padded(shape.stride) * cpu.lanes
-    keeps = 8 * drawing.n * shape.per_cluster * row_numbers <= MOST_COPIED_BYTES
-    clusters = drawing.n if keeps else strip_clusters(shape)
-    copies = aligned((clusters * shape.per_cluster + SPARE_ROWS) * row_numbers)
-    rows = drawing.n * shape.per_cluster
-    singles = aligned((rows // 2 + 1 + SPARE_ROWS) * row_numbers * shape.rough)
-    singles[rows // 2 * row_numbers :] = 0.0  # a last row may lack its pair
-    linked = aligned(
-        (rows + strip_clusters(shape) * shape.per_cluster + SPARE_ROWS) * 2 * cpu.lanes
-    )
-    rest = (draw.address, count, block_size, copies, int(keeps), singles, linked)
+    rest = (draw.address, count, block_size, *_room(shape, drawing.n, cpu))
     given = FitArguments._make([*drawing, *table, *sums[:-2], *by_cluster, *rest])
     kernel(sum_outputations, shape, cpu)(given)
     return sums

@@ -16,7 +16,6 @@ from mwcr_dask.kernels.tracing.compiler import (
     Reals,
     aligned,
     kernel,
-    may_run_kernels,
     this_cpu,
 )
 from mwcr_dask.kernels.tracing.flow import Variable, loop, steps
@@ -123,7 +122,7 @@ def _shares(blocks: codes.BlockSums) -> tuple[float, float]:
 
 
 def plain_pulls(blocks: codes.BlockSums, transform: Array, expected: Array) -> Pulls:
-    """The same in NumPy."""
+    """In NumPy. `expected` is p x n: the means of the clusters' terms of the control variate."""
     per_fitted, per_tried = _shares(blocks)
     total, control_total = blocks.changes.sum(axis=0), blocks.control_changes.sum(axis=0)
     plain = transform @ total * per_fitted
@@ -133,18 +132,21 @@ def plain_pulls(blocks: codes.BlockSums, transform: Array, expected: Array) -> P
     return Pulls(total, control_total, *(np.vecdot(*pair) for pair in pairs))
 
 
-def jackknife_pulls(blocks: codes.BlockSums, transform: Array, expected: Array) -> Pulls:
-    """`expected` is p x n: the means of the clusters' terms of the control variate."""
-    if not may_run_kernels() or np.tril(transform, -1).any():
-        return plain_pulls(blocks, transform, expected)
-    count, p, n = blocks.changes.shape
+def laid_out(transform: Array) -> Array:
+    """An upper triangle, as `compiled_pulls` reads it."""
+    assert not np.tril(transform, -1).any()
+    p = len(transform)
     lower = aligned(p * _whole_groups(p)).reshape(p, -1)
     lower[:, :p], lower[:, p:] = transform.T, 0.0
+    return lower
+
+
+def compiled_pulls(blocks: codes.BlockSums, lower: Array, expected: Array) -> Pulls:
+    count, p, n = blocks.changes.shape
     products = aligned(count * 3 * _whole_groups(p)).reshape(count, 3, -1)
     products[:] = 0.0
     totals = np.empty((n, p)), np.empty((n, p))
-    arrays = blocks.changes.mT, blocks.control_changes.mT, np.ascontiguousarray(expected), lower
-    kernel(sum_pulls, p, this_cpu())(
-        _Arguments(*arrays, n, count, *_shares(blocks), *totals, products)
-    )
+    arrays = blocks.changes.mT, blocks.control_changes.mT, expected, lower
+    given = _Arguments(*arrays, n, count, *_shares(blocks), *totals, products)
+    kernel(sum_pulls, p, this_cpu())(given)
     return Pulls(totals[0].T, totals[1].T, *products[:, :, :p].swapaxes(0, 1))

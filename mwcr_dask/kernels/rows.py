@@ -53,15 +53,20 @@ class Strip(NamedTuple):
 
 def _copy_rows(shape: Shape, given: FitArguments, strip: Strip) -> None:
     """Each lane's row of the table, turned so that a cell holds a column's value in all lanes."""
-    lanes, stride = strip.copies.count, shape.stride - shape.intercept
+    lanes, stride = strip.copies.count, shape.stride - shape.shared
     drawn = given.drawn.viewed(0, lanes).at(strip.first * shape.per_cluster, 0)
     for j in loop(strip.count):
         sources = [given.values.at(drawn[j, lane] * stride) for lane in range(lanes)]
         for lane in range(lanes if stride > 4 else 0):
-            prefetch(given.values.at(drawn[j + SPARE_SLOTS, lane] * stride), stride + 7)
-        if shape.intercept:
-            strip.copies[j, 0] = given.constant
-        row = strip.copies.at(j, int(shape.intercept))
+            prefetch(
+                given.values.at(drawn[j + SPARE_SLOTS, lane] * stride),
+                stride + 7 * bool(stride % 8),
+            )
+        shared = given.shared.at((strip.first + j // shape.per_cluster) * shape.shared)
+        row = strip.copies.at(j, 0)
+        for a in steps(shape.shared):
+            row[a] = shared[a]
+        row = row.at(shape.shared)
         for pair in steps(stride // 2, most=8):
             column = 2 * pair
             pairs = [source.at(column).viewed(2)[0] for source in sources]

@@ -26,6 +26,7 @@ Integer: TypeAlias = Annotated[Any, INTEGER, ctypes.c_int64]
 Reals: TypeAlias = Annotated[Any, REAL, np.float64]
 Integers: TypeAlias = Annotated[Any, INTEGER, np.int64]
 
+_NO_BYTES = ctypes.c_char * 0
 _lock = threading.Lock()
 _kernels: dict[Hashable, "Kernel"] = {}
 
@@ -43,10 +44,17 @@ def this_cpu() -> Cpu:
     return Cpu(name, features, *((8, 32) if "+avx512f" in features.split(",") else (4, 16)))
 
 
+def _address(array: NDArray[Any]) -> int:
+    """NumPy's own way takes three times as long, which counts in a chunk of a few milliseconds."""
+    if array.flags.writeable:
+        return ctypes.addressof(_NO_BYTES.from_buffer(array.data))
+    return array.ctypes.data
+
+
 def aligned(count: int, dtype: type = np.float64) -> NDArray[Any]:
     """Uninitialised numbers of 8 bytes, of which no vector straddles two cache lines."""
     spare: NDArray[Any] = np.empty(count + CACHE_LINE // 8, dtype)
-    return spare[-spare.ctypes.data % CACHE_LINE // 8 :][:count]
+    return spare[-_address(spare) % CACHE_LINE // 8 :][:count]
 
 
 @functools.cache
@@ -129,10 +137,10 @@ class Kernel:
             if issubclass(wanted, np.generic):
                 if value.dtype != wanted or not value.flags.c_contiguous:
                     raise TypeError(f"A kernel needs a contiguous array of {wanted.__name__}.")
-                value = value.ctypes.data
+                value = _address(value)
             passed.append(value)
         scratch = aligned(self._scratch_numbers)
-        self._function(*passed, scratch.ctypes.data)
+        self._function(*passed, _address(scratch))
 
 
 def kernel(body: Callable[[Any, Any], None], shape: Hashable, cpu: Cpu) -> Kernel:
