@@ -22,14 +22,13 @@ from mwcr_dask.kernels.correlation import whiten_by_time, whiten_exchangeable
 from mwcr_dask.kernels.passes import Batch, Fit
 from mwcr_dask.kernels.products import (
     SPARE_ROWS,
-    add_all_totals,
     add_gram,
     add_totals,
     multiply_rows,
     only,
     side_by_side,
     store_side_by_side,
-    times_unit_triangle,
+    totalling,
 )
 from mwcr_dask.kernels.rows import (
     Strip,
@@ -42,25 +41,23 @@ from mwcr_dask.kernels.rows import (
     strips,
     weighted_rows,
 )
-from mwcr_dask.kernels.tracing.flow import Variable, loop, steps, when
+from mwcr_dask.kernels.single_rows import SingleRows
+from mwcr_dask.kernels.tracing.flow import UNROLLED, Variable, loop, steps, when
 from mwcr_dask.kernels.tracing.lanes import (
     Index,
     Lanes,
     Mask,
     any_lane,
     at_least,
-    at_most,
     fma,
     joined,
     spread,
     where,
 )
-from mwcr_dask.kernels.tracing.memory import Ahead, Grid, local, scratch
+from mwcr_dask.kernels.tracing.memory import Grid, local, scratch
 
 _LEAST_PIVOT = 1e-9  # below it, a cluster has leverage 1
 _RIDGE = 1e-8
-_MOST_IN_REGISTERS = 12  # terms of one row
-_AT_ONCE = 3  # single rows
 _LARGEST_UNROLLED = 6  # the order of a cluster's system
 
 
@@ -114,7 +111,7 @@ class _Influence:
             for b in loop(a + 1):
                 self.information[a, b] = fma(-shrink, fit.between[a, b], fit.gram[a, b])
         solve_lower(fit.factors, self.root, p, p)
-        if self.size == 1 and not self.has_sandwich and p <= _MOST_IN_REGISTERS:
+        if self.size == 1 and not self.has_sandwich and p <= UNROLLED:
             self._of_single_rows(sums)
         else:
             self._of_clusters(sums)
@@ -122,52 +119,14 @@ class _Influence:
         return Spread(self.meat, self.cov_bc, self.unidentified, self.full_leverage.value)
 
     def _of_single_rows(self, sums: Grid) -> None:
-        """A row x of weight w changes the fit by A^-1 x w r / (1 - w^2 x' A^-1 x).
-
-        With W'W as U'DU for a unit triangle U, which saves the diagonal's products.
-        """
-        shape, p, root = self.shape, self.p, self.root
-        unit, changes, factors = scratch(p, p), flat_strip(shape), strip_grid(shape, 1, 1)
-        for a in loop(p):  # a failed fit's changes are 0
-            unit[a, a] = where(self.fitted, root[a, a] * root[a, a], 0.0)
-            for b in loop(a):
-                unit[a, b] = where(self.fitted, root[a, b] / root[a, a], 0.0)
+        shape, p, changes = self.shape, self.p, flat_strip(self.shape)
+        single_rows = SingleRows(self.batch, self.fit.beta, self.root, self.fitted)
         for strip in strips(shape, self.batch.given, False):
-            own_sums, least = sums.at(strip.first * p), Variable(spread(1.0))
-            ahead = Ahead(own_sums)
-            for j in loop(strip.count, step=_AT_ONCE):
-                rows = [strip.copies.at(j, 0).at(down, 0) for down in range(_AT_ONCE)]
-                scaled, squares = changes.at(j, 0), [Variable(spread(0.0)) for _ in rows]
-                for a, values in times_unit_triangle(unit, rows, p):
-                    for down, (value, square) in enumerate(zip(values, squares, strict=True)):
-                        scaled[down, a] = product = value * unit[a, a]
-                        square.value = fma(product, value, square.value)
-                for down, square in enumerate(squares):
-                    score, rest = self._score_and_rest(strip, j + down, square.value)
-                    least.value = at_most(least.value, rest)
-                    factors[j + down] = where(self.fitted, score / rest, 0.0)
-            for j in loop(strip.count, step=_AT_ONCE):
-                ahead.fetch(-(-_AT_ONCE * p // 8))
-                rows, own = (
-                    [changes.at(j, 0).at(down, 0) for down in range(_AT_ONCE)],
-                    factors.at(j),
-                )
-                for a, values in times_unit_triangle(unit, rows, p, transposed=True):
-                    for down, (row, value) in enumerate(zip(rows, values, strict=True)):
-                        row[a] = value * own[down]
-            with when(any_lane(least.value < _LEAST_PIVOT), rare=True):
+            least = single_rows.fill(strip, changes)
+            with when(any_lane(least < _LEAST_PIVOT), rare=True):
                 self._mend_single_rows(strip, changes)
-            add_gram(self.cov_bc, changes, strip.count, p, strip.following())
-            add_all_totals(own_sums, changes, strip.count * p)
-
-    def _score_and_rest(self, strip: Strip, j: Index, square: Lanes) -> tuple[Lanes, Lanes]:
-        """w r and 1 less the leverage, from x' A^-1 x."""
-        p, beta = self.p, self.fit.beta
-        if self.shape.model == codes.LINEAR:
-            row = strip.copies.at(j, 0)
-            return sum_of_products(((-row[a], beta[a]) for a in range(p)), row[p]), 1.0 - square
-        linked = kept_links(self.shape, self.batch.given, strip.first + j)
-        return linked[0] * linked[1], fma(-linked[0] * linked[0], square, 1.0)
+            chores = totalling(sums.at(strip.first * p), changes, p) + strip.fetching_next(shape)
+            add_gram(self.cov_bc, changes, strip.count, p, chores)
 
     def _mend_single_rows(self, strip: Strip, changes: Grid) -> None:
         p, rows, z = self.p, self._whitened(strip), scratch(1, self.p)

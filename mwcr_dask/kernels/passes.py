@@ -118,7 +118,7 @@ def gram_pass(batch: Batch, fit: Fit, is_first: Any, correlated: Any) -> Mask:
         elif not shape.coasts:
             with when(is_first):
                 _add_control_changes(batch, strip, rows, totals)
-        add_gram(fit.gram, rows, strip.count, width, strip.following())
+        add_gram(fit.gram, rows, strip.count, width, strip.fetching_next(shape))
     return invalid.value
 
 

@@ -4,14 +4,16 @@ Every sum takes its terms in order, so its bits do not depend on the size of a t
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias
 
 from mwcr_dask.kernels.tracing.flow import UNROLLED, Variable, loop, steps
 from mwcr_dask.kernels.tracing.lanes import Index, Lanes, Mask, fma, joined, shuffle, spread, where
 from mwcr_dask.kernels.tracing.listing import listing
-from mwcr_dask.kernels.tracing.memory import Ahead, Grid
+from mwcr_dask.kernels.tracing.memory import Grid
 
 SPARE_ROWS = 4  # a tile may reach so far past a strip's last row
+Chore: TypeAlias = Callable[[Index], None]  # of a row's number
 
 
 def side_by_side(rows: Grid, column: Index, apart: int = 1) -> Lanes:
@@ -44,18 +46,18 @@ def _add_tile(
     right: Grid,
     count: Index,
     cells: list[tuple[int, int]],
-    ahead: Ahead | None = None,
+    chores: Sequence[Chore] = (),
 ) -> None:
     """target[a, b] += left[:, a] @ right[:, b], with the cells listed column by column."""
     sums = {cell: Variable(target[cell]) for cell in cells}
     for j in loop(count):
-        if ahead:
-            ahead.fetch()
         left_row, right_row = left.at(j, 0), right.at(j, 0)
         lefts = functools.cache(left_row.__getitem__)
         rights = lefts if right is left else functools.cache(right_row.__getitem__)
         for (a, b), running in sums.items():
             running.value = fma(lefts(a), rights(b), running.value)
+        for chore in chores:
+            chore(j)
     for cell, running in sums.items():
         target[cell] = running.value
 
@@ -66,22 +68,26 @@ def _triangle(size: int, side: int) -> list[tuple[int, int]]:
     return sorted(cells, key=lambda cell: (cell[0] // side, cell[1]))
 
 
-def add_gram(gram: Grid, rows: Grid, count: Index, size: int, ahead: Ahead | None = None) -> None:
-    """gram += rows' rows, in the lower triangle."""
+def add_gram(gram: Grid, rows: Grid, count: Index, size: int, chores: Sequence[Chore] = ()) -> None:
+    """gram += rows' rows, in the lower triangle.
+
+    Each chore is done once for each row, by the parts of the CPU that the products leave idle.
+    """
     side = _side()
     if size <= UNROLLED:  # in tiles of equal size, as a small one would wait for its own sums
         cells = _triangle(size, side)
         tiles = -(-len(cells) // (side * (side + 1)))
         for at in range(tiles):
             own = cells[at * len(cells) // tiles : (at + 1) * len(cells) // tiles]
-            _add_tile(gram, rows, rows, count, own, ahead)
+            _add_tile(gram, rows, rows, count, own, chores[at::tiles])
         return
     for a, height in _blocks(size, side):
         left = rows.at(a)
         for b in loop(a, step=side):
             cells = [(down, across) for across in range(side) for down in range(height)]
-            _add_tile(gram.at(a, b), left, rows.at(b), count, cells, ahead)
+            _add_tile(gram.at(a, b), left, rows.at(b), count, cells)
         _add_tile(gram.at(a, a), left, left, count, _triangle(height, side))
+    assert not chores
 
 
 def add_weighted_rows(target: Grid, weights: Grid, rows: Grid, count: Index, size: int) -> None:
@@ -128,7 +134,7 @@ def multiply_rows(
 
 
 def times_unit_triangle(
-    lower: Grid, rows: list[Grid], size: int, transposed: bool = False
+    lower: Grid, rows: list[Any], size: int, transposed: bool = False
 ) -> Iterator[tuple[int, list[Lanes]]]:
     """Each place a, with (U row)[a] or (U' row)[a] of each row. U has 1 on its diagonal.
 
@@ -176,22 +182,26 @@ def add_across(sums: Grid, values: list[Lanes]) -> None:
     target[0] = running
 
 
+def _add_run(sums: Grid, values: list[Lanes]) -> None:
+    """As `add_across`, for up to 4."""
+    for at, count in ((0, 2), (2, 1)) if len(values) == 3 else ((0, len(values)),):
+        add_across(sums.at(at), values[at : at + count])
+
+
 def add_totals(sums: Grid, vector: Grid, size: int, scaled: Callable[[Lanes], Lanes]) -> None:
     """sums[a] += the total of scaled(vector[a]) over the lanes."""
     for start, length in _blocks(size, 4, most=3):
-        for at, count in ((0, 2), (2, 1)) if length == 3 else ((0, length),):
-            add_across(sums.at(start + at), [scaled(vector[start + at + k]) for k in range(count)])
+        _add_run(sums.at(start), [scaled(vector[start + k]) for k in range(length)])
+
+
+def totalling(sums: Grid, rows: Grid, size: int) -> list[Chore]:
+    """sums[j * size + a] += the total of rows[j, a] over the lanes."""
+
+    def chore(places: range, j: Index) -> None:
+        _add_run(sums.at(j * size).at(places[0]), [rows.at(j, 0)[a] for a in places])
+
+    return [functools.partial(chore, range(size)[at : at + 4]) for at in range(0, size, 4)]
 
 
 def only(lanes: Mask) -> Callable[[Lanes], Lanes]:
     return lambda value: where(lanes, value, 0.0)
-
-
-def add_all_totals(sums: Grid, values: Grid, count: Index) -> None:
-    """The same for every lane of a long run of values."""
-    fours = count - count % 4
-    for at in loop(fours, step=4):
-        part = values.at(at)
-        add_across(sums.at(at), [part[k] for k in range(4)])
-    for at in loop(count, fours):
-        add_across(sums.at(at), [values[at]])

@@ -85,7 +85,13 @@ def rough_gram(shape: Shape, given: FitArguments, beta: Grid, gram: Grid) -> Non
     clear(gram.at(p, 0), p)
     clear(part, width * width)
     for strip, linked in _linked_strips(shape, given, beta):
-        add_gram(part, weighted_rows(shape, strip, linked), strip.count, width, strip.following())
+        add_gram(
+            part,
+            weighted_rows(shape, strip, linked),
+            strip.count,
+            width,
+            strip.fetching_next(shape),
+        )
         _move_score(part.at(p, 0), gram.at(p, 0), p)
     for a in loop(p):
         for b in loop(a + 1):

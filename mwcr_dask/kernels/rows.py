@@ -4,7 +4,8 @@ A strip fits the CPU's first cache. Each step of the work is a short loop over i
 overlap in the CPU as those of one long loop would not.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 from mwcr_dask.kernels import codes
@@ -12,11 +13,12 @@ from mwcr_dask.kernels.algebra import copy, sum_of_products
 from mwcr_dask.kernels.arguments import FitArguments
 from mwcr_dask.kernels.codes import Shape
 from mwcr_dask.kernels.links import weight_and_residual
-from mwcr_dask.kernels.products import SPARE_ROWS, side_by_side, store_side_by_side
+from mwcr_dask.kernels.products import SPARE_ROWS, Chore, side_by_side, store_side_by_side
 from mwcr_dask.kernels.sampler import SPARE_SLOTS
 from mwcr_dask.kernels.tracing.flow import UNROLLED, loop, steps, when
 from mwcr_dask.kernels.tracing.lanes import Index, Lanes, at_most, joined, shuffle, vector_of
-from mwcr_dask.kernels.tracing.memory import Ahead, Grid, prefetch, scratch
+from mwcr_dask.kernels.tracing.listing import listing
+from mwcr_dask.kernels.tracing.memory import CACHE_LINE, Grid, prefetch, scratch
 
 _STRIP_ROWS = 24  # a multiple of every tile's side
 
@@ -47,21 +49,25 @@ class Strip(NamedTuple):
     count: Index  # of rows
     copies: Grid  # of the table's rows
 
-    def following(self) -> Ahead:
-        return Ahead(self.copies.at(self.count, 0))
+    def fetch_next(self, lines: Iterable[int], j: Index) -> None:
+        """Into the cache, from the next strip's row j."""
+        prefetch(self.copies.at(self.count, 0).at(j, 0), lines)
+
+    def fetching_next(self, shape: Shape) -> list[Chore]:
+        """All of the next strip. Wide rows take so long that it would not count."""
+        lines = -(-padded(shape.stride) * listing().cpu.lanes * 8 // CACHE_LINE)
+        return [partial(self.fetch_next, [at]) for at in range(lines) if shape.width <= UNROLLED]
 
 
 def _copy_rows(shape: Shape, given: FitArguments, strip: Strip) -> None:
     """Each lane's row of the table, turned so that a cell holds a column's value in all lanes."""
     lanes, stride = strip.copies.count, shape.stride - shape.shared
+    lines = range(-(-stride // 8) + bool(stride % 8))  # of the cache, that a row may touch
     drawn = given.drawn.viewed(0, lanes).at(strip.first * shape.per_cluster, 0)
     for j in loop(strip.count):
         sources = [given.values.at(drawn[j, lane] * stride) for lane in range(lanes)]
         for lane in range(lanes if stride > 4 else 0):
-            prefetch(
-                given.values.at(drawn[j + SPARE_SLOTS, lane] * stride),
-                stride + 7 * bool(stride % 8),
-            )
+            prefetch(given.values.at(drawn[j + SPARE_SLOTS, lane] * stride), lines)
         shared = given.shared.at((strip.first + j // shape.per_cluster) * shape.shared)
         row = strip.copies.at(j, 0)
         for a in steps(shape.shared):
@@ -111,12 +117,12 @@ def linked_at(shape: Shape, rows: Grid, eta: Lanes) -> list[Lanes]:
 
 def weights_and_residuals(shape: Shape, strip: Strip, beta: Grid, linked: Grid) -> None:
     """Fills two columns of `linked`, the second with Pearson residuals."""
-    p, held, ahead = shape.p, _held(beta, shape.p), strip.following()
+    p, held = shape.p, _held(beta, shape.p)
     for j in loop(strip.count, step=SPARE_ROWS):
         rows = strip.copies.at(j, 0)
         store_side_by_side(linked.at(j, 0), _predicted(rows, held, p, side_by_side(rows, p + 1)))
     for j in loop(strip.count, step=SPARE_ROWS):
-        ahead.fetch(min(shape.stride, UNROLLED))
+        strip.fetch_next(range(min(shape.stride, UNROLLED)), j)
         rows, own = strip.copies.at(j, 0), linked.at(j, 0)
         for at, value in enumerate(linked_at(shape, rows, side_by_side(own, 0))):
             store_side_by_side(own.at(at), value)

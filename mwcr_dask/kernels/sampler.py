@@ -14,6 +14,7 @@ from mwcr_dask.kernels.tracing.lanes import (
     at_least,
     at_most,
     lane_numbers,
+    lane_of,
     spread,
     where,
 )
@@ -68,12 +69,12 @@ def _fill_with_random_words(given: DrawArguments, slots: Index, drawn: Grid) -> 
             words[at] = word
 
 
-def _uniform(given: DrawArguments, word: Words, bound: Index, slot: Index) -> Words:
+def _uniform(given: DrawArguments, word: Words, bounds: Words, slot: Index) -> Words:
     """Lemire's method: word * bound >> 32, with the rejection that makes it exactly uniform."""
-    bounds = spread(bound) & LOW_HALF
+    bounds &= LOW_HALF
     product = Variable((word & LOW_HALF) * bounds)
     with when(any_lane((product.value & LOW_HALF) < bounds), rare=True):
-        attempt = Variable(0)
+        attempt, bound = Variable(0), lane_of(bounds, 0)
 
         def biased() -> Words:
             return (product.value & LOW_HALF) < 2**32 % bound
@@ -110,17 +111,18 @@ def draw_at_random(per_cluster: int, given: DrawArguments) -> None:
     drawn = given.drawn.as_lanes()
     _fill_with_random_words(given, given.n * per_cluster, drawn)
     for i in loop(given.n):
-        start, slot = given.starts[i], i * per_cluster
-        spare, rows = given.starts[i + 1] - start - per_cluster, drawn.at(slot)
+        start, stop = (spread(given.starts[i + at]) for at in (0, 1))
+        first_last, slot = stop - per_cluster, i * per_cluster
+        spare, rows = first_last - start, drawn.at(slot)
         for j in steps(per_cluster, most=2):
-            row = Variable(_uniform(given, rows[j], spare + j + 1, slot + j) + start)
+            row = Variable(_uniform(given, rows[j], spare + (j + 1), slot + j) + start)
             if per_cluster <= MOST_COMPARED:
                 picked = row.value
                 for earlier in steps(j):
-                    row.value = where(picked == rows[earlier], start + spare + j, row.value)
+                    row.value = where(picked == rows[earlier], first_last + j, row.value)
             rows[j] = row.value
         if per_cluster > MOST_COMPARED:
-            _replace_repeats_by_hashing(rows, per_cluster, start + spare, given.seen)
+            _replace_repeats_by_hashing(rows, per_cluster, lane_of(first_last, 0), given.seen)
 
 
 def _choose(size: Index, count: Index) -> Index:

@@ -1,9 +1,9 @@
 """Matrices in the running kernel's memory."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from mwcr_dask.kernels.tracing.flow import Variable
 from mwcr_dask.kernels.tracing.lanes import (
     INTEGER,
     REAL,
@@ -91,23 +91,12 @@ def local(rows: int, columns: int) -> Grid:
     return Grid(listing().on_stack(cells), REAL, lanes, columns)
 
 
-def prefetch(grid: Grid, numbers: int) -> None:
-    """Start to bring so many numbers into the CPU's cache. They need not exist."""
+def prefetch(grid: Grid, lines: Iterable[int]) -> None:
+    """Start to bring these lines from the grid's start into the cache. They need not exist."""
     listing().declare("void @llvm.prefetch.p0(ptr, i32, i32, i32)")
-    for at in range(0, numbers, CACHE_LINE // 8):
-        line = grid.viewed(0).at(at)
+    for at in lines:
+        line = Grid(grid.address).at(at * CACHE_LINE // 8)
         listing().write(f"call void @llvm.prefetch.p0({line}, i32 0, i32 3, i32 1)")
-
-
-class Ahead:
-    """Memory that is wanted next, for a loop that is busy with arithmetic to fetch meanwhile."""
-
-    def __init__(self, start: Grid) -> None:
-        self._start, self._at = start.viewed(0), Variable(0)
-
-    def fetch(self, lines: int = 1) -> None:
-        prefetch(replace(self._start, element=REAL).at(self._at.value), lines * CACHE_LINE // 8)
-        self._at.value += lines * CACHE_LINE // 8
 
 
 def _own_places(grid: Grid, places: Words) -> tuple[Grid, list[Value]]:
