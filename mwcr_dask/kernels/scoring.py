@@ -49,7 +49,7 @@ _WORTH_OWN_MATRIX = 0.003  # the distance from the solution at which to leave th
 _COASTS_WHILE_SHRINKING = 0.3
 
 # Single precision comes within about 1e-7 of each linear predictor.
-_ROUGH_ROUNDS, _ROUGH_PIVOT, _ROUGH_ENOUGH = 4, 1e-3, 1e-4  # the last is a share of `reach`
+_ROUGH_ROUNDS, _ROUGH_PIVOT, _ROUGH_ENOUGH = 7, 1e-3, 1e-4  # the last is a share of `reach`
 _LAST_MOVE = 1e-6  # the most that the last step, which A does not follow, may move any of them
 
 
@@ -226,7 +226,11 @@ class _Search:
                         fit.factors[a, b] = fit.gram[a, b]
                 lanes.value &= factorise(fit.factors, p) > _ROUGH_PIVOT
                 _solve_for_step(p, fit, spread(0.0))
-                lanes.value &= sqrt(_square(fit.step, p)) < 2 * given.safe_step
+                length = sqrt(_square(fit.step, p))
+                lanes.value &= length < np.inf
+                share = at_most(2 * given.safe_step / length, 1.0)
+                for a in loop(p):
+                    fit.step[a] *= share
                 self._take_step(lanes.value)
         clear(self.last_step, p)
 
