@@ -8,7 +8,17 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 from mwcr_dask.kernels.tracing.flow import UNROLLED, Variable, loop, steps
-from mwcr_dask.kernels.tracing.lanes import Index, Lanes, Mask, fma, joined, shuffle, spread, where
+from mwcr_dask.kernels.tracing.lanes import (
+    Index,
+    Lanes,
+    Mask,
+    fenced,
+    fma,
+    joined,
+    shuffle,
+    spread,
+    where,
+)
 from mwcr_dask.kernels.tracing.listing import listing
 from mwcr_dask.kernels.tracing.memory import Grid
 
@@ -156,13 +166,12 @@ def times_unit_triangle(
 def _add_neighbours(first: Lanes, second: Lanes, run: int) -> Lanes:
     """Add neighbouring runs of lanes, with the two vectors taking turns in the result."""
     count = first.count
-    sources = (0,) if second is first else (0, count)
-    starts = [at + source for at in range(0, count, 2 * run) for source in sources]
-    left, right = (
-        shuffle(first, second, [at + shift + k for at in starts for k in range(run)])
-        for shift in (0, run)
-    )
-    return left + right
+    if second is first:
+        places = [at for at in range(count) if not at & run]
+    else:  # one of each pair stays in its lane, which is the cheapest of shuffles
+        places = [at + count * bool(at & run) for at in range(count)]
+    own, other = (shuffle(first, second, [at ^ flip for at in places]) for flip in (0, run))
+    return fenced(own) + fenced(other)
 
 
 def add_across(sums: Grid, values: list[Lanes]) -> None:

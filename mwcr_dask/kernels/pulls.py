@@ -24,7 +24,7 @@ from mwcr_dask.kernels.tracing.memory import Grid
 
 _WIDTH, _VECTORS = 4, 3  # here a lane is a coefficient, and so many vectors are made at once
 _GROUP = _WIDTH * _VECTORS
-_STRIP_NUMBERS = 256
+_STRIP_NUMBERS = 96
 
 
 class Pulls(NamedTuple):

@@ -168,6 +168,11 @@ fma = _intrinsic("fmuladd")  # a * b + c, in one instruction where the CPU has o
 absolute, sqrt, log = _intrinsic("fabs"), _intrinsic("sqrt"), _intrinsic("log")
 
 
+def fenced(value: Lanes) -> Lanes:
+    """Keeps LLVM from making AVX's horizontal addition of this, which is slower than its parts."""
+    return _intrinsic("arithmetic.fence")(value) if "+avx" in listing().cpu.features else value
+
+
 def reinterpreted(value: Value, element: str) -> Value:
     return computed(f"bitcast {value} to {kind_of(element, value.count)}", value, element)
 
