@@ -2,15 +2,19 @@
 
 The blocks depend on the problem alone, and their results come back in order. So a sum over them
 has the same bits on any number of cores.
+
+NumPy keeps Python's lock during `a @ b` if the result is small, however long the sums in it are.
+So a block's sums over rows are written `np.dot(a, b)`, which lets go of it.
 """
 
 import itertools
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 Block = TypeVar("Block")
 Value = TypeVar("Value")
@@ -36,6 +40,48 @@ def blocks_of(rows: int, width: int) -> list[slice]:
     return [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
 
 
+class _Shared(Generic[Block, Value]):
+    """Blocks that each thread takes for itself: to be handed one, it would have to be woken."""
+
+    def __init__(self, function: Callable[[Block], Value], blocks: Iterator[Block], lead: int):
+        self._function, self._blocks, self._lock = function, blocks, threading.Lock()
+        self._taken: deque[Future[Value]] = deque()
+        self._room = threading.Semaphore(lead)  # for results that wait to be read
+
+    def _do_next(self) -> bool:
+        outcome: Future[Value] = Future()
+        with using_threads(1):
+            try:
+                with self._lock:
+                    self._taken.append(outcome)
+                    block = next(self._blocks)
+                outcome.set_result(self._function(block))
+            except BaseException as error:  # the end of the blocks, too
+                outcome.set_exception(error)
+                return False
+        return True
+
+    def help(self) -> None:
+        while self._room.acquire() and self._do_next():
+            pass
+
+    def results(self) -> Iterator[Value]:
+        """The reader works too, whenever the next result is not there yet."""
+        while True:
+            is_ready = self._taken and self._taken[0].done()
+            if not is_ready and self._room.acquire(blocking=False) and self._do_next():
+                continue
+            outcome = self._taken.popleft()
+            self._room.release()
+            if isinstance(outcome.exception(), StopIteration):
+                return
+            yield outcome.result()
+
+    def close(self, helpers: int) -> None:
+        self._blocks = iter(())
+        self._room.release(helpers)
+
+
 def in_order(function: Callable[[Block], Value], blocks: Iterable[Block]) -> Iterator[Value]:
     """As `map`. Only a few results wait at a time."""
     threads, rest = _threads.get(), iter(blocks)
@@ -43,19 +89,14 @@ def in_order(function: Callable[[Block], Value], blocks: Iterable[Block]) -> Ite
     if len(first) <= _FEW_BLOCKS:
         yield from map(function, itertools.chain(first, rest))
         return
-
-    def alone(block: Block) -> Value:
-        with using_threads(1):
-            return function(block)
-
-    waiting: deque[Future[Value]] = deque()
-    with ThreadPoolExecutor(threads) as pool:
-        for block in itertools.chain(first, rest):
-            waiting.append(pool.submit(copy_context().run, alone, block))  # with NumPy's errstate
-            if len(waiting) > 2 * threads:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
+    shared = _Shared(function, itertools.chain(first, rest), 3 * threads)
+    with ThreadPoolExecutor(threads - 1) as pool:
+        try:
+            for _ in range(threads - 1):
+                pool.submit(copy_context().run, shared.help)  # with NumPy's errstate
+            yield from shared.results()
+        finally:
+            shared.close(threads - 1)
 
 
 def for_each(function: Callable[[Block], Any], blocks: Iterable[Block]) -> None:

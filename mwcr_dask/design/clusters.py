@@ -35,8 +35,9 @@ class Block(NamedTuple):
 
     def sums(self, values: Array) -> Array:
         count, rows = len(self.starts) - 1, self.starts[-1]
-        if count < 1000 or rows > 6 * count:
-            return np.add.reduceat(values, self.starts[:-1], axis=-1)
+        if count < 1000 or rows > 6 * count:  # flat, or reduceat would keep Python's lock
+            starts = np.arange(0, values.size, rows)[:, None] + self.starts[:-1]
+            return np.add.reduceat(values.ravel(), starts.ravel()).reshape(*values.shape[:-1], -1)
         # reduceat pays for each cluster of each column.
         return (sparse.csr_array((np.ones(rows), np.arange(rows), self.starts)) @ values.T).T
 

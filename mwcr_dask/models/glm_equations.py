@@ -77,7 +77,7 @@ class Equations:
 
         def of_block(block: Block) -> Array:
             roots = self.roots(block)
-            return roots.T @ roots
+            return np.dot(roots.T, roots)
 
         return total(of_block, self.sampling.clusters.blocks(self.columns.shape[1]))
 
