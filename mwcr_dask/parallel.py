@@ -4,7 +4,7 @@ The blocks depend on the problem alone, and their results come back in order. So
 has the same bits on any number of cores.
 
 NumPy keeps Python's lock during `a @ b` if the result is small, however long the sums in it are.
-So a block's sums over rows are written `np.dot(a, b)`, which lets go of it.
+So a block's sums over rows use `np.dot` or `np.einsum`, which let go of it.
 """
 
 import itertools
@@ -97,6 +97,16 @@ def in_order(function: Callable[[Block], Value], blocks: Iterable[Block]) -> Ite
             yield from shared.results()
         finally:
             shared.close(threads - 1)
+
+
+@contextmanager
+def meanwhile(function: Callable[[], Value], cells: int) -> Iterator[Callable[[], Value]]:
+    """For work that cannot be split. Gives a call that returns its result."""
+    if _threads.get() == 1 or cells <= _FEW_BLOCKS * BLOCK_CELLS:
+        yield function
+        return
+    with ThreadPoolExecutor(1) as pool:
+        yield pool.submit(function).result
 
 
 def for_each(function: Callable[[Block], Any], blocks: Iterable[Block]) -> None:

@@ -52,9 +52,8 @@ def orthonormalise(terms: Sequence[str], matrix: NDArray[np.float64]) -> Basis:
     blocks = blocks_of(*matrix.shape)
 
     def products(rows: slice) -> Array:
-        return np.vstack(
-            [matrix[rows].T @ matrix[rows], np.ones(rows.stop - rows.start) @ matrix[rows]]
-        )
+        own = np.asfortranarray(matrix[rows])
+        return np.vstack([np.dot(own.T, own), np.dot(np.ones(len(own)), own)])
 
     with np.errstate(all="ignore"):
         sums = total(products, blocks)

@@ -22,6 +22,7 @@ from mwcr_dask.errors import InputError
 from mwcr_dask.formula.encoding import Encoder
 from mwcr_dask.formula.tree import spell_variable
 from mwcr_dask.keywords import Scope
+from mwcr_dask.parallel import meanwhile
 
 _MOST_ROUNDS = 6
 
@@ -136,6 +137,16 @@ def _weights(
     return weights * (clusters.sizes.sum() / clusters.repeated(weights).sum())
 
 
+def _check_clusters(count: int, p: int, groups: str) -> None:
+    if count <= p:
+        raise InputError(
+            f"There are too few clusters: {count} in {groups!r}, for "
+            f"{p} coefficients. There must be more clusters than coefficients. "
+            "Remove terms, and check that groups names the column of cluster ids. In the place of "
+            "an effect of each cluster, add cluster_mean(x) for each term x."
+        )
+
+
 def build(
     binding: Binding,
     selection: Selection,
@@ -169,14 +180,13 @@ def build(
         outcome = read_outcome(binding.outcome_name, pd.DataFrame({"y": y}), rows[order])
     if time is not None and corr in TIMED:
         check_times(time[order], clusters, roles.name("time"), corr)
-    terms, matrix, encoder = binding.encode(frame, order)
-    if clusters.count <= len(terms):
-        raise InputError(
-            f"There are too few clusters: {clusters.count} in {roles.name('groups')!r}, for "
-            f"{len(terms)} coefficients. There must be more clusters than coefficients. "
-            "Remove terms, and check that groups names the column of cluster ids. In the place of "
-            "an effect of each cluster, add cluster_mean(x) for each term x."
-        )
+    beside = {role: selection.frame[name] for role, name in roles.beside().items()}
+    beside |= {} if time is None else {"time": pd.Series(time)}
+    hashed = frame.assign(**{f"<{role}>": one for role, one in beside.items()})
+    with meanwhile(lambda: fingerprint(hashed, order, clusters.starts), hashed.size) as hashing:
+        terms, matrix, encoder = binding.encode(frame, order)
+        _check_clusters(clusters.count, len(terms), roles.name("groups"))
+        basis, digest = orthonormalise(terms, matrix), hashing()
     given_weights = units = None
     if roles.name("weights"):
         given_weights = read_weights(selection.frame[roles.name("weights")], rows)[order]
@@ -186,7 +196,7 @@ def build(
         if role == "members" and y.ndim == 2:
             check_members(units, y, roles.name(role), clusters.positions)
     design = Design(
-        orthonormalise(terms, matrix),
+        basis,
         clusters,
         y,
         None if offset is None else offset[order],
@@ -201,10 +211,6 @@ def build(
             shares = (1 if given_weights is None else given_weights) / units.rows
             design = replace(design, weights_in_means=shares)
         design = replace(design, for_gee=replace(design, weights=by_row))
-    beside = {role: selection.frame[name] for role, name in roles.beside().items()}
-    beside |= {} if time is None else {"time": pd.Series(time)}
-    hashed = frame.assign(**{f"<{role}>": one for role, one in beside.items()})
-    digest = fingerprint(hashed, order, clusters.starts)
     dropped, firsts = total - len(rows), selection.frame.iloc[order[clusters.starts[:-1]]]
     return ModelFrame(
         design,

@@ -62,7 +62,7 @@ def _patterns(variables: Sequence[Variable]) -> tuple[NDArray[np.int64], NDArray
         return None
     numbers = np.zeros(len(variables[0].table), np.int64)
     for variable in variables:
-        codes, levels = pd.factorize(variable.table.iloc[:, 0], use_na_sentinel=False)
+        codes, levels = pd.factorize(variable.column, use_na_sentinel=False)
         numbers, seen = pd.factorize(numbers * len(levels) + codes)
     examples = np.empty(len(seen), np.int64)
     examples[numbers] = np.arange(len(numbers))
@@ -115,12 +115,12 @@ def design_matrix(
     run = as_run(order)
 
     def copy(variable: Variable) -> None:
-        values[:, place[variable.name]] = variable.table.iloc[:, 0].to_numpy()[run]
+        values[:, place[variable.name]] = variable.column.to_numpy()[run]
 
     for_each(copy, plain.values())
     return Matrix(flat, values, [[place[name] for name in term] for term in names])
 
 
 def _is_number(variable: Variable) -> bool:
-    kind = variable.table.dtypes.iloc[0].kind
+    kind = variable.column.dtype.kind
     return not variable.is_matrix and variable.metadata is None and kind in "iuf"

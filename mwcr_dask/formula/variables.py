@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,9 +32,14 @@ class Variable:
     metadata: Any  # Formulaic's: contrasts, and whether the columns span the intercept
     written: Mapping[Any, str] = field(default_factory=dict)  # the columns, in the formula's words
 
+    @cached_property
+    def column(self) -> pd.Series:
+        """The first, which is the only one unless it is a matrix."""
+        return next(iter(self.table.items()))[1]
+
     @property
     def is_factor(self) -> bool:
-        return not self.is_matrix and is_text(self.table.iloc[:, 0])
+        return not self.is_matrix and is_text(self.column)
 
     @property
     def spans_intercept(self) -> bool:
@@ -41,7 +47,7 @@ class Variable:
 
     @property
     def is_logical(self) -> bool:
-        return not self.is_matrix and self.table.dtypes.iloc[0].kind == "b"
+        return not self.is_matrix and self.column.dtype.kind == "b"
 
     @property
     def width(self) -> int:
@@ -60,7 +66,7 @@ class Variable:
         return np.logical_or.reduce([one.isna().to_numpy() for _, one in self.table.items()])
 
     def for_formulaic(self) -> Any:
-        values = dict(self.table.items()) if self.is_matrix else self.table.iloc[:, 0]
+        values = dict(self.table.items()) if self.is_matrix else self.column
         return values if self.metadata is None else FactorValues(values, metadata=self.metadata)
 
 
@@ -125,10 +131,10 @@ def as_predictor(node: Node, evaluator: Evaluator) -> Variable:
         if variable.is_matrix and any(is_text(one) for _, one in variable.table.items()):
             raise UnusableError("it gives several columns, and they must all hold numbers")
         if evaluator.is_fitting and variable.is_factor:
-            known[node] = levels_in(variable.table.iloc[:, 0])
+            known[node] = levels_in(variable.column)
         if node not in known:
             return variable
-        table = with_levels(variable.table.iloc[:, 0], known[node]).to_frame()
+        table = with_levels(variable.column, known[node]).to_frame()
     return Variable(variable.name, table, False, variable.metadata)
 
 
@@ -154,7 +160,7 @@ def total_offset(
             raise InputError(f"The {shift.role} {variable.name} holds text. It must be numeric.")
         if variable.table.shape[1] != 1:
             raise InputError(f"The {shift.role} {variable.name} must be one column of numbers.")
-        values = variable.table.iloc[:, 0].to_numpy(np.float64)
+        values = variable.column.to_numpy(np.float64)
         if shift.role == "exposure":
             if (values <= 0).any():
                 raise InputError(
@@ -193,17 +199,24 @@ def inspect_terms(
     """The rows that each variable leaves missing. Too large a design is refused unbuilt."""
     missing, widths = {}, {}
     for node in variables_in(terms):
+        if node.kind == "column" and _is_finite(evaluator.frame[node.text]):
+            widths[node] = 1
+            continue
         variable = evaluate(node, evaluator)
         missing[variable.name], widths[node] = variable.missing(rows), variable.width
         if widths[node] == 1 and variable.is_factor:
             raise InputError(
                 f"{variable.name} has only one level in the rows that are used "
-                f"({variable.table.iloc[:, 0].dropna().tolist()[0]!r}). Remove it from the formula."
+                f"({variable.column.dropna().tolist()[0]!r}). Remove it from the formula."
             )
     sizes = {term: math.prod(widths[node] for node in term) for term in terms}
     widest = max(sizes, key=sizes.__getitem__)
     _check_size(sum(sizes.values()), len(rows), term_label(widest), sizes[widest])
     return missing
+
+
+def _is_finite(column: pd.Series) -> bool:
+    return column.dtype == np.float64 and bool(np.isfinite(column.to_numpy()).all())
 
 
 def _check_size(columns: int, rows: int, widest: str, width: int) -> None:

@@ -20,7 +20,7 @@ from mwcr_dask.kernels.tracing.lanes import Index, Lanes, at_most, joined, shuff
 from mwcr_dask.kernels.tracing.listing import listing
 from mwcr_dask.kernels.tracing.memory import CACHE_LINE, Grid, prefetch, scratch
 
-_STRIP_ROWS = 24  # a multiple of every tile's side
+STRIP_ROWS = 24  # a multiple of every tile's side
 
 
 def padded(columns: int) -> int:
@@ -28,7 +28,7 @@ def padded(columns: int) -> int:
     return columns | 1 if columns > 4 else columns
 
 
-def strip_clusters(shape: Shape, rows: int = _STRIP_ROWS) -> int:
+def strip_clusters(shape: Shape, rows: int = STRIP_ROWS) -> int:
     return max(rows // shape.per_cluster, 1)
 
 
@@ -86,7 +86,7 @@ def _copy_rows(shape: Shape, given: FitArguments, strip: Strip) -> None:
 
 
 def strips(
-    shape: Shape, given: FitArguments, is_first_pass: Any, rows: int = _STRIP_ROWS
+    shape: Shape, given: FitArguments, is_first_pass: Any, rows: int = STRIP_ROWS
 ) -> Iterator[Strip]:
     step = strip_clusters(shape, rows)
     copies = given.copies.as_lanes(padded(shape.stride))

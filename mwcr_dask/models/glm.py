@@ -6,6 +6,7 @@ The correlation is estimated as the kernels estimate it, which makes this their 
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -21,7 +22,7 @@ from mwcr_dask.design.outcome import Outcome, as_numbers
 from mwcr_dask.errors import InputError
 from mwcr_dask.models.base import LINKS, Model, NoSolutionError, Roots, Solution, Widened
 from mwcr_dask.models.glm_equations import Equations, dispersion, exchangeable_alpha
-from mwcr_dask.parallel import blocks_of, for_each, in_order
+from mwcr_dask.parallel import blocks_of, for_each, in_order, total
 
 
 class Glm(Model):
@@ -91,11 +92,12 @@ class Glm(Model):
             raise InputError(f"The outcome {name} is {y[0]:g} in every row used. Check the column.")
         return outcome
 
-    def starting_eta(self, y: Array) -> Array:
+    def starting_eta(self, y: Array, mean: float, size: float) -> Array:
+        """For some of the rows, from the mean of all the outcomes and of their absolute values."""
         if self.link == "identity" and not self.allowed:
             return y
-        mu = (y + y.mean()) / 2
-        floor = np.abs(y).mean() / 100 if self.link == "log" else -np.inf
+        mu = (y + mean) / 2
+        floor = size / 100 if self.link == "log" else -np.inf
         return LINKS[self.link].predictor(np.maximum(mu, floor))
 
     def weighted_rows(self, beta: Array, design: Design, out: Array | None = None) -> Array:
@@ -184,14 +186,23 @@ def _solution(
 
 def _start(design: Design, model: Glm) -> tuple[Array, Array]:
     """The first of a few guesses that puts every mean in the family's range, and its rows."""
-    offset = np.zeros(1) if design.offset is None else design.offset
-    level = model.starting_eta(design.y.mean(keepdims=True))[0]
-    level -= offset.max() if model.link == "log" else offset.min()
-    for is_level in (False, True):
+    y, offset, columns = design.y, design.offset, design.basis.columns
+    mean = y.mean()
+    size = np.abs(y).mean() if model.link == "log" else 0.0
+    level = model.starting_eta(np.array([mean]), mean, abs(mean))[0]
+    if offset is not None:
+        level -= offset.max() if model.link == "log" else offset.min()
+
+    def projected(is_level: bool, rows: slice) -> Array:
         target = (
-            np.full(len(design.y), level) if is_level else model.starting_eta(design.y) - offset
+            np.full_like(y[rows], level) if is_level else model.starting_eta(y[rows], mean, size)
         )
-        beta = target @ design.basis.columns
+        if offset is not None and not is_level:
+            target = target - offset[rows]
+        return np.einsum("j,ja->a", target, columns[rows])
+
+    for is_level in (False, True):
+        beta = total(partial(projected, is_level), blocks_of(*columns.shape))
         if np.isfinite((rows := model.weighted_rows(beta, design))[2]).all():
             return beta, rows
     raise NoSolutionError(

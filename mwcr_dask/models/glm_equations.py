@@ -12,6 +12,7 @@ import numpy as np
 
 from mwcr_dask.arrays import Array
 from mwcr_dask.design.clusters import Block, Sampling
+from mwcr_dask.kernels.closed_form import is_worth_compiling, scaled_gram
 from mwcr_dask.parallel import BLOCK_CELLS, total
 
 _MARGIN = 1e-6  # how near a correlation may come to a singular one
@@ -66,7 +67,7 @@ class Equations:
         def of_block(block: Block) -> Array:
             rows = block.rows
             factors = block.by_row(self._own) * self.weight[rows] * self.residual[rows]
-            return block.repeated(factors) @ self.columns[rows]
+            return np.einsum("j,ja->a", block.repeated(factors), self.columns[rows])
 
         result = total(of_block, self.sampling.clusters.blocks(self.columns.shape[1]))
         return result - self._shared_residuals @ self._totals if self.alpha else result
@@ -75,21 +76,31 @@ class Equations:
     def information(self) -> Array:
         """E[A]"""
 
+        columns, clusters = self.columns, self.sampling.clusters
+        rows, p = columns.shape
+        is_plain = not self.alpha and columns.flags.f_contiguous
+        is_compiled = is_plain and is_worth_compiling(rows, clusters.count, p)
+
         def of_block(block: Block) -> Array:
+            if is_compiled:
+                factors = self._root_factors(block) * self.weight[block.rows]
+                return scaled_gram(columns, block.rows, factors)
             roots = self.roots(block)
             return np.dot(roots.T, roots)
 
-        return total(of_block, self.sampling.clusters.blocks(self.columns.shape[1]))
+        return total(of_block, clusters.blocks(p))
 
     def roots(self, block: Block) -> Array:
         """R_i with R_i'R_i = E[A_i], one below the other."""
         columns, weight = self.columns[block.rows].T, self.weight[block.rows]
-        factors = block.by_row(self._root_of_own)
-        if block.repeats is not None:
-            factors = factors * np.sqrt(block.repeats)
+        factors = self._root_factors(block)
         if not self.alpha:
             return (columns * (factors * weight)).T
         return ((columns * weight - block.by_row(self._centres).T) * factors).T
+
+    def _root_factors(self, block: Block) -> Array:
+        factors = block.by_row(self._root_of_own)
+        return factors if block.repeats is None else factors * np.sqrt(block.repeats)
 
     @cached_property
     def _root_of_own(self) -> Array:

@@ -112,15 +112,21 @@ def whitening(solution: Solution) -> Array:
 
 
 def over_hats(
-    solution: Solution, whiten: Array, function: Callable[[Hats], Value]
+    solution: Solution,
+    whiten: Array,
+    function: Callable[[Hats], Value],
+    shortcut: Callable[[Block, Array], Value | None] | None = None,
 ) -> Iterator[Value]:
-    """The function of each block of clusters."""
+    """The function of each block of clusters, unless `shortcut` has it from the block's roots."""
     p, roots = len(whiten), solution.roots
 
     def from_roots(block: Block) -> list[Value]:
         assert roots is not None
+        own = roots.of(block)
+        if shortcut and (value := shortcut(block, own)) is not None:
+            return [value]
         z = np.empty((block.starts[-1] + 1, p))
-        np.matmul(roots.of(block), whiten.T, out=z[:-1])
+        np.matmul(own, whiten.T, out=z[:-1])
         z[-1] = 0.0
         return [function(hats) for hats in _hats(block, z)]
 

@@ -7,9 +7,11 @@ import numpy as np
 from scipy import special
 
 from mwcr_dask.arrays import Array
+from mwcr_dask.design.clusters import Block
+from mwcr_dask.kernels.closed_form import Leverages, is_worth_compiling, leverages
 from mwcr_dask.models.base import Solution
 from mwcr_dask.variances.hat import WIDE, Hats, Quotient, over_hats, whitening
-from mwcr_dask.variances.leverage import Leverage, Moments, Pulls
+from mwcr_dask.variances.leverage import RIDGE, Leverage, Moments, Pulls
 
 FULL_LEVERAGE_SHARE = 1e-3  # of a coefficient's variance, resting on clusters of leverage 1
 _FULL_LEVERAGE = 1e-9
@@ -99,11 +101,21 @@ def influence_of(solution: Solution, with_leverage: bool = False) -> Influence:
     changes, unidentified = np.empty_like(scores), np.zeros_like(whiten)
     moments = Moments(solution, whiten) if with_leverage else None
 
-    def of_block(hats: Hats) -> tuple[Array | float, Pulls | None]:
+    def of_block(hats: Hats) -> tuple[Array | float, Pulls | Leverages | None]:
         changes[hats.clusters] = hats.transformed(quotient, scores[hats.clusters])
         return _unidentified(hats), moments.pulls(hats) if moments else None
 
-    for lost, pulls in over_hats(solution, whiten, of_block):
+    def compiled(block: Block, roots: Array) -> tuple[float, Leverages] | None:
+        contrasts = moments.contrasts.T if moments else whiten[:0]
+        found = leverages(roots, block.starts, whiten, scores[block.clusters], contrasts, RIDGE)
+        if found is None:
+            return None
+        changes[block.clusters] = found.changes
+        return 0.0, found
+
+    rows = solution.roots.clusters.starts[-1] if solution.roots else 0
+    shortcut = compiled if is_worth_compiling(rows, *scores.shape) else None
+    for lost, pulls in over_hats(solution, whiten, of_block, shortcut):
         unidentified += lost
         if moments and pulls:
             moments.add(pulls)

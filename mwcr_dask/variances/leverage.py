@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 from scipy import special
 
 from mwcr_dask.arrays import Array, row_blocks
+from mwcr_dask.kernels.closed_form import Leverages
 from mwcr_dask.models.base import Solution
 from mwcr_dask.variances.hat import WIDE, Hats, Quotient, over_hats, times, whitening
 
-_RIDGE = 1e-6  # keeps a cluster of leverage 1 finite; it then counts as the only one
-_PULL = Quotient(lambda h: 1 / (1 + _RIDGE - h), lambda k: (1 + _RIDGE) ** -(k + 1), 1e-7)
+RIDGE = 1e-6  # keeps a cluster of leverage 1 finite; it then counts as the only one
+_PULL = Quotient(lambda h: 1 / (1 + RIDGE - h), lambda k: (1 + RIDGE) ** -(k + 1), 1e-7)
 # The overlaps of all pulls cost n p^3. But a site's coefficient is hardly pulled by other sites'
 # clusters, so a wide model leaves out pulls whose squares come to less than this in all.
 _NEGLIGIBLE = 1e-4  # it moves the degrees of freedom in about their seventh digit
@@ -66,7 +67,7 @@ def _pulls(hats: Hats, axes: Array, least: float) -> Pulls:
     else:
         along, shared = (inner @ axes.T[:, :, None])[..., 0], _dots(inner, inner)
     kept = shared >= least
-    return Pulls((along + shared) / (1 + _RIDGE), shared, kept, _kept_pulls(hats, inner, kept))
+    return Pulls((along + shared) / (1 + RIDGE), shared, kept, _kept_pulls(hats, inner, kept))
 
 
 def _kept_pulls(hats: Hats, inner: Array, kept: NDArray[np.bool_]) -> dict[int, Array]:
@@ -102,6 +103,9 @@ class _Overlap:
         if self._count >= moved.shape[1]:
             self._multiply()
 
+    def add_products(self, products: Array) -> None:
+        self._products = self._products + products
+
     def _multiply(self) -> None:
         moved = self._waiting[0] if len(self._waiting) == 1 else np.concatenate(self._waiting)
         self._waiting, self._count, self._products = [], 0, self._products + moved.T @ moved
@@ -121,16 +125,22 @@ class Moments:
     def __init__(self, solution: Solution, whiten: Array) -> None:
         self._solution, self._whiten = solution, whiten
         self._n, p = solution.scores.shape
-        self._contrasts = whiten @ solution.transform.T
-        self._contrasts /= np.linalg.norm(self._contrasts, axis=0)
+        self.contrasts = whiten @ solution.transform.T
+        self.contrasts /= np.linalg.norm(self.contrasts, axis=0)
         self._least = _NEGLIGIBLE / self._n if p > WIDE else 0.0
         self._trace, self._squares = np.zeros(p), np.zeros(p)
         self._overlaps = [_Overlap() for _ in range(p)]
 
     def pulls(self, hats: Hats) -> Pulls:
-        return _pulls(hats, self._contrasts, self._least)
+        return _pulls(hats, self.contrasts, self._least)
 
-    def add(self, pulls: Pulls) -> None:
+    def add(self, pulls: Pulls | Leverages) -> None:
+        if isinstance(pulls, Leverages):
+            self._trace += pulls.trace
+            self._squares += pulls.squares
+            for overlap, products in zip(self._overlaps, pulls.products, strict=True):
+                overlap.add_products(products)
+            return
         diagonal = pulls.own - pulls.shared
         self._trace += diagonal.sum(axis=1)
         self._squares += (diagonal**2 - pulls.kept * pulls.shared**2).sum(axis=1)
@@ -153,7 +163,7 @@ class Moments:
         factor = special.stdtrit(n - 1, 0.975) ** 2 * (n - 1) / n
         doubted = np.flatnonzero(sizes > _ALARMING)
         for block in row_blocks(len(doubted), n * p // 16 + 1):
-            of_block = partial(_pulls, axes=self._contrasts[:, doubted[block]], least=self._least)
+            of_block = partial(_pulls, axes=self.contrasts[:, doubted[block]], least=self._least)
             found = list(over_hats(self._solution, self._whiten, of_block))
             own, kept = np.hstack([one.own for one in found]), np.hstack([x.kept for x in found])
             for at, coefficient in enumerate(doubted[block]):
@@ -197,7 +207,7 @@ def joint_reference(solution: Solution, contrasts: Array) -> tuple[float, Array]
 
     list(over_hats(solution, whiten, of_block))
     shared = moved.mT @ moved
-    own = (axes.T @ moved + shared) / (1 + _RIDGE)
+    own = (axes.T @ moved + shared) / (1 + RIDGE)
     values, vectors = np.linalg.eigh((own - shared).sum(axis=0))
     unit = (vectors / np.sqrt(np.maximum(values, 1e-300))) @ vectors.T
     moved, own, shared = moved @ unit, unit @ own @ unit, unit @ shared @ unit
