@@ -95,7 +95,8 @@ def _add_powers(
             result[:, at] = part
             return
         term = times(term, square)
-        result += quotient.coefficient(power) * term
+        factor = quotient.coefficient(power)
+        result += term if factor == 1 else factor * term
         power += 1
 
 

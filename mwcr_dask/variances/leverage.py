@@ -17,7 +17,8 @@ from mwcr_dask.models.base import Solution
 from mwcr_dask.variances.hat import WIDE, Hats, Quotient, over_hats, times, whitening
 
 RIDGE = 1e-6  # keeps a cluster of leverage 1 finite; it then counts as the only one
-_PULL = Quotient(lambda h: 1 / (1 + RIDGE - h), lambda k: (1 + RIDGE) ** -(k + 1), 1e-7)
+# In the series' later terms, the ridge is below the tolerance.
+_PULL = Quotient(lambda h: 1 / (1 + RIDGE - h), lambda k: 1.0 if k else 1 / (1 + RIDGE), 1e-7)
 # The overlaps of all pulls cost n p^3. But a site's coefficient is hardly pulled by other sites'
 # clusters, so a wide model leaves out pulls whose squares come to less than this in all.
 _NEGLIGIBLE = 1e-4  # it moves the degrees of freedom in about their seventh digit
