@@ -22,6 +22,7 @@ Value = TypeVar("Value")
 BLOCK_CELLS = 2**18  # a few arrays of this size stay in the CPU's cache
 _LEAST_ROWS = 1024  # keeps the products of a wide design efficient
 _FEW_BLOCKS = 3  # are done before threads would have started
+_END = object()
 _threads = ContextVar("threads", default=1)
 
 
@@ -49,17 +50,20 @@ class _Shared(Generic[Block, Value]):
         self._room = threading.Semaphore(lead)  # for results that wait to be read
 
     def _do_next(self) -> bool:
-        outcome: Future[Value] = Future()
+        """Returns whether to go on."""
+        outcome: Future[Any] = Future()
         with using_threads(1):
             try:
                 with self._lock:
                     self._taken.append(outcome)
-                    block = next(self._blocks)
-                outcome.set_result(self._function(block))
-            except BaseException as error:  # the end of the blocks, too
+                    block: Any = next(self._blocks, _END)
+                outcome.set_result(_END if block is _END else self._function(block))
+            except BaseException as error:
                 outcome.set_exception(error)
-                return False
-        return True
+                if isinstance(error, Exception):  # it waits its turn, as Ctrl-C does not
+                    return False
+                raise
+        return block is not _END
 
     def help(self) -> None:
         while self._room.acquire() and self._do_next():
@@ -71,11 +75,10 @@ class _Shared(Generic[Block, Value]):
             is_ready = self._taken and self._taken[0].done()
             if not is_ready and self._room.acquire(blocking=False) and self._do_next():
                 continue
-            outcome = self._taken.popleft()
-            self._room.release()
-            if isinstance(outcome.exception(), StopIteration):
+            if (value := self._taken.popleft().result()) is _END:
                 return
-            yield outcome.result()
+            self._room.release()
+            yield value
 
     def close(self, helpers: int) -> None:
         self._blocks = iter(())

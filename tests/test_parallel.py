@@ -52,3 +52,27 @@ def test_blocks_overlap_and_keep_their_order_and_numpys_settings():
 
     with parallel.using_threads(2), np.errstate(over="raise"):
         assert list(parallel.in_order(of_block, range(20))) == [(at, "raise") for at in range(20)]
+
+
+@pytest.mark.parametrize("in_blocks", [False, True])
+def test_an_error_comes_in_its_turn_and_ends_the_threads(in_blocks):
+    def checked(at):
+        if at == 30:
+            raise ArithmeticError
+        return at
+
+    found, threads = [], set(threading.enumerate())
+    function, blocks = (int, map(checked, range(999))) if in_blocks else (checked, range(999))
+    with parallel.using_threads(3), pytest.raises(ArithmeticError):
+        for value in parallel.in_order(function, blocks):
+            found.append(value)
+    assert found == list(range(30))
+    assert set(threading.enumerate()) <= threads
+
+
+def test_only_a_few_blocks_run_ahead_of_the_reader():
+    begun = []
+    with parallel.using_threads(3):
+        for at, _ in enumerate(parallel.in_order(begun.append, range(500))):
+            assert len(begun) <= at + 10
+    assert sorted(begun) == list(range(500))

@@ -76,7 +76,7 @@ class Draws(NamedTuple):
 class Table(NamedTuple):
     """The data, in coordinates in which the pilot estimate is 0 and its expected A is I.
 
-    A row of `values` holds p covariates, the outcome, the pilot's linear predictor, and the root
+    A drawn row holds p covariates, the outcome, the pilot's linear predictor, and the root
     of the row's weight if there are weights. For LINEAR it holds the covariates and the pilot's
     residual, both times that root. AR1 adds the time, and UNSTRUCTURED the number of the wave.
     """

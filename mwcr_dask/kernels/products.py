@@ -20,9 +20,10 @@ from mwcr_dask.kernels.tracing.lanes import (
     where,
 )
 from mwcr_dask.kernels.tracing.listing import listing
-from mwcr_dask.kernels.tracing.memory import Grid
+from mwcr_dask.kernels.tracing.memory import Grid, prefetch
 
 SPARE_ROWS = 4  # a tile may reach so far past a strip's last row
+_AHEAD = 24  # clusters, whose sums are fetched into the cache before their turn
 Chore: TypeAlias = Callable[[Index], None]  # of a row's number
 
 
@@ -199,6 +200,7 @@ def _add_run(sums: Grid, values: list[Lanes]) -> None:
 
 def add_totals(sums: Grid, vector: Grid, size: int, scaled: Callable[[Lanes], Lanes]) -> None:
     """sums[a] += the total of scaled(vector[a]) over the lanes."""
+    prefetch(sums.at(_AHEAD * size), range(-(-size // 8) if 4 < size <= UNROLLED else 0))
     for start, length in _blocks(size, 4, most=3):
         _add_run(sums.at(start), [scaled(vector[start + k]) for k in range(length)])
 
@@ -207,7 +209,9 @@ def totalling(sums: Grid, rows: Grid, size: int) -> list[Chore]:
     """sums[j * size + a] += the total of rows[j, a] over the lanes."""
 
     def chore(places: range, j: Index) -> None:
-        _add_run(sums.at(j * size).at(places[0]), [rows.at(j, 0)[a] for a in places])
+        own = sums.at(j * size).at(places[0])
+        prefetch(own.at(_AHEAD * size), [0] if size > 4 and places[0] % 8 == 0 else [])
+        _add_run(own, [rows.at(j, 0)[a] for a in places])
 
     return [functools.partial(chore, range(size)[at : at + 4]) for at in range(0, size, 4)]
 

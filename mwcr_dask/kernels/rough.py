@@ -9,7 +9,7 @@ from mwcr_dask.kernels import codes
 from mwcr_dask.kernels.algebra import clear
 from mwcr_dask.kernels.arguments import FitArguments
 from mwcr_dask.kernels.codes import Shape
-from mwcr_dask.kernels.products import add_gram, add_weighted_rows
+from mwcr_dask.kernels.products import SPARE_ROWS, add_gram, add_weighted_rows
 from mwcr_dask.kernels.rows import (
     Strip,
     padded,
@@ -20,7 +20,7 @@ from mwcr_dask.kernels.rows import (
 )
 from mwcr_dask.kernels.tracing.flow import loop, steps
 from mwcr_dask.kernels.tracing.lanes import REAL, Lanes, at_most, converted, joined, shuffle
-from mwcr_dask.kernels.tracing.memory import Grid, scratch
+from mwcr_dask.kernels.tracing.memory import Grid, prefetch, scratch
 
 _LEAST_ROWS = 256  # fewer leave a draw's fit too far from the pilot for so simple a search
 _MOST_CELLS = 2**20  # of the drawn rows: 32 MB for each thread
@@ -37,6 +37,7 @@ def keep_singles(shape: Shape, given: FitArguments, strip: Strip) -> None:
     for j in loop(strip.count):
         at, source = strip.first * shape.per_cluster + j, strip.copies.at(j, 0)
         half = singles.at(at >> 1, 0).as_singles().viewed(source.count, 2).at(at & 1)
+        prefetch(singles.at((at >> 1) + SPARE_ROWS, 0), range(min(shape.stride // 2 + 1, 7)))
         for a in steps(shape.stride, most=16):
             half[a, 0] = source[a]
 

@@ -25,7 +25,7 @@ def work_of(monkeypatch, data, formula, **options):
     monkeypatch.setattr(
         regression, "resampler", lambda *parts: made.append(pilot.resampler(*parts)) or made[0]
     )
-    fit(data, formula, outputations=2, max_failure_rate=1, **options)
+    fit(data, formula, outputations=8, max_failure_rate=1, **options)
     return made[0]
 
 
@@ -42,6 +42,10 @@ def assert_twins_agree(monkeypatch, data, formula, **options):
     for name, sums in found._asdict().items():
         if not name.startswith(skipped):
             assert_close(sums, getattr(expected, name))
+    pulls = (one.engine.pulls(found, work.pilot_fit) for one in (work, twin))
+    for compiled, plain in zip(*pulls, strict=True):
+        assert_close(compiled, plain, 1e-11)
+    return work.engine.shape
 
 
 @pytest.mark.parametrize(
@@ -74,6 +78,70 @@ def test_events_out_of_trials(options, monkeypatch):
     assert_twins_agree(monkeypatch, data, formula, family="binomial", trials="n", **options)
 
 
+def costly(data):
+    """Single precision cannot find so large a count's fit to a standard error."""
+    return data.assign(y=np.random.default_rng(3).poisson(1e9 * np.exp(data["x"] / 3)))
+
+
+def outlying(data):
+    """Beyond single precision's exponential."""
+    return data.assign(x=data["x"].mask((data.index % 97 == 0) & (data["y"] == 0), -900.0))
+
+
+@pytest.mark.parametrize(
+    ("family", "link", "change", "options"),
+    [
+        ("binomial", "logit", None, {}),
+        ("binomial", "logit", outlying, {"per_cluster": 3}),
+        ("poisson", "log", None, {"exposure": "w"}),
+        ("poisson", "log", costly, {}),
+        ("poisson", "log", lambda data: data.assign(y=data["y"] * 1e-5), {}),
+    ],
+)
+def test_a_start_in_single_precision_costs_no_accuracy(family, link, change, options, monkeypatch):
+    data, formula = widened(family, link, terms=3, n=301)  # one row has no pair
+    data, options = change(data) if change else data, options | {"family": family}
+    work = work_of(monkeypatch, data, formula, **options)
+    shape, rest = work.engine.shape, (work.engine.table, work.draws, range(64), 64)
+    rough, exact = (
+        outputations.sum_blocks(one, *rest) for one in (shape, shape._replace(rough=False))
+    )
+    assert shape.rough and exact.counts[0, codes.FITTED] == 64
+    for found, expected in zip(rough, exact, strict=True):
+        assert_close(found, expected, 3e-7)
+    assert_twins_agree(monkeypatch, data, formula, **options)
+
+
+def test_a_start_in_single_precision_changes_no_draws_fate(monkeypatch):
+    data, formula = widened("binomial", "logit", terms=3, n=301)
+    data["rare"] = data.index % 131 == 0
+    work = work_of(monkeypatch, data, f"{formula} + rare", family="binomial")
+    shape, rest = work.engine.shape, (work.engine.table, work.draws, range(400), codes.LANES)
+    rough, exact = (
+        outputations.sum_blocks(one, *rest).counts for one in (shape, shape._replace(rough=False))
+    )
+    assert shape.rough
+    assert rough[:, [codes.FITTED, codes.SINGULAR, codes.SEPARATED]].sum(axis=0).min() > 10
+    np.testing.assert_array_equal(rough, exact)
+
+
+@pytest.mark.parametrize(
+    ("family", "terms", "size", "shared"),
+    [
+        ("gamma", "a + b", 1, 3),
+        ("gaussian", "0 + x + a", 2, 0),
+        ("poisson", "a + x + b", 3, 2),
+        ("poisson", "a + barely + x", 1, 2),
+    ],
+)
+def test_terms_that_a_clusters_rows_share(family, terms, size, shared, monkeypatch):
+    data, _ = widened(family, terms=3, n=90)
+    data = data.assign(a=np.cos(data["id"]), b=data["id"] % 2)
+    data["barely"] = data["b"] + 1e-9 * data["x"]
+    options = {"family": family, "per_cluster": size, "link": "log" if shared else None}
+    assert assert_twins_agree(monkeypatch, data, f"y ~ {terms}", **options).shared == shared
+
+
 def test_the_control_variate_has_the_mean_that_the_pilot_gives_it(monkeypatch):
     """With every row drawn, each draw's terms are their own mean."""
     data, formula = widened("binomial", "logit")
@@ -92,7 +160,8 @@ def test_a_single_row_of_leverage_one(family, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("family", "terms", "size"), [("gaussian", 3, 3), ("binomial", 8, 3), ("gaussian", 3, 1)]
+    ("family", "terms", "size"),
+    [("gaussian", 3, 3), ("binomial", 8, 3), ("gaussian", 3, 1), ("binomial", 8, 1)],
 )
 def test_the_bits_depend_neither_on_the_registers_nor_on_the_room(family, terms, size, monkeypatch):
     data, formula = widened(family, "logit", terms)
