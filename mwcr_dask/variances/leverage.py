@@ -22,6 +22,7 @@ _PULL = Quotient(lambda h: 1 / (1 + RIDGE - h), lambda k: 1.0 if k else 1 / (1 +
 # The overlaps of all pulls cost n p^3. But a site's coefficient is hardly pulled by other sites'
 # clusters, so a wide model leaves out pulls whose squares come to less than this in all.
 _NEGLIGIBLE = 1e-4  # it moves the degrees of freedom in about their seventh digit
+_ROUNDING = 1e-14  # a leverage of 1 gives huge terms that cancel, perhaps to exactly 0
 _ALARMING, _ANGLES = 0.06, 16
 _LARGEST_SIZE = 0.08  # a 5% test that is expected to reject more often gets a warning
 _SMALL_STUDY, _LEAST_FREEDOM = 30, 3.5
@@ -150,7 +151,8 @@ class Moments:
 
     def leverage(self) -> Leverage:
         n, trace = self._n, self._trace
-        trace_of_square = self._squares + [one.value() for one in self._overlaps]
+        overlaps = np.array([one.value() for one in self._overlaps])
+        trace_of_square = np.maximum(self._squares + overlaps, _ROUNDING * overlaps)
         with np.errstate(all="ignore"):
             freedom = np.clip(np.nan_to_num(trace**2 / trace_of_square, nan=1.0), 1.0, n - 1.0)
         matched = Leverage(freedom, np.sqrt(np.maximum(trace * (n - 1) / n, (n - 1) / n)))
@@ -210,13 +212,15 @@ def joint_reference(solution: Solution, contrasts: Array) -> tuple[float, Array]
     shared = moved.mT @ moved
     own = (axes.T @ moved + shared) / (1 + RIDGE)
     values, vectors = np.linalg.eigh((own - shared).sum(axis=0))
-    unit = (vectors / np.sqrt(np.maximum(values, 1e-300))) @ vectors.T
+    unit = (vectors / np.sqrt(np.maximum(values, _ROUNDING * shared.max()))) @ vectors.T
     moved, own, shared = moved @ unit, unit @ own @ unit, unit @ shared @ unit
     with np.errstate(all="ignore"):
-        total = _variance_of_square(own - shared) - _variance_of_square(shared)
+        cancelled = _variance_of_square(shared)
+        total = _variance_of_square(own - shared) - cancelled
         for column in moved.transpose(2, 1, 0):
             overlap = (column @ moved.reshape(n, -1)).reshape(p, p, q)
             total += (overlap * (overlap + overlap.transpose(1, 0, 2))).sum()
+        total = max(total, _ROUNDING * cancelled)
         freedom = np.clip(np.nan_to_num(q * (q + 1) / total, nan=1.0), q, n - 1.0)
     shrink = (vectors / np.sqrt(np.maximum(values, 1.0) * (n - 1) / n)) @ vectors.T
     return float(freedom), triangle.T @ np.linalg.solve(triangle, shrink).T

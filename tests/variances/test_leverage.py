@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from samples import assert_close
+from samples import assert_close, clustered, quietly
 from scipy import stats
 
 import mwcr_dask as mwcr
 from mwcr_dask.design.clusters import Clusters, Sampling
 from mwcr_dask.design.design import Design, orthonormalise
 from mwcr_dask.models.catalogue import model_named
-from mwcr_dask.variances.leverage import jackknife_reference
+from mwcr_dask.variances.leverage import jackknife_reference, joint_reference
 
 R = json.loads((Path(__file__).parent / "fixtures" / "leverage.json").read_text())
 
@@ -62,3 +62,15 @@ def test_the_predicted_size_is_that_of_a_simulation():
     t = y @ reach[1] / np.sqrt((changes**2).sum(axis=1) * (n - 1) / n)
     assert found.sizes[1] == pytest.approx((abs(t) > stats.t.ppf(0.975, n - 1)).mean(), abs=0.003)
     assert found.matched_sizes(n)[1] > found.sizes[1] + 0.01
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("alone", range(0, 24, 2))
+def test_a_term_of_one_cluster_has_one_degree_of_freedom_however_it_rounds(alone):
+    data = clustered("gaussian", n=40)
+    data = data.assign(a=(data["id"] == alone) * 1.0, b=(data["id"] == alone + 1) * 1.0)
+    options = {"groups": "id", "method": "closed_form", "cov_type": "jackknife_leverage"}
+    result = quietly(mwcr.fit, "y ~ x + a + b", data, **options)
+    solution = result._state.data.closed_forms().solution(1)
+    assert jackknife_reference(solution).freedom[2:].tolist() == [1, 1]
+    assert [joint_reference(solution, np.eye(4)[at:])[0] for at in (3, 2)] == [1, 2]
