@@ -220,6 +220,9 @@ def _as_numbers(column: pd.Series) -> NDArray[Any]:
     if isinstance(column.dtype, pd.CategoricalDtype) and not column.hasnans:
         each = pd.Categorical.from_codes(np.arange(len(column.cat.categories)), dtype=column.dtype)
         return _hashes(pd.Series(each))[column.cat.codes.to_numpy()]
+    codes, distinct = pd.factorize(column)
+    if distinct.inferred_type == "string" and codes.min() >= 0:  # equal numbers may be spelt apart
+        return _hashes(pd.Series(distinct))[codes]
     return _hashes(column)
 
 

@@ -33,7 +33,9 @@ State = dict[str, Any]
 
 def levels_in(values: pd.Series) -> list[Any]:
     """Those that occur: in their stated order, or else sorted."""
-    return list(values.astype("category").cat.remove_unused_categories().cat.categories)
+    return list(
+        values.drop_duplicates().astype("category").cat.remove_unused_categories().cat.categories
+    )
 
 
 def _codes(values: pd.Series, levels: Sequence[Any]) -> tuple[np.ndarray, list[Any]]:

@@ -104,9 +104,10 @@ def _held(beta: Grid, p: int) -> Any:
     return [beta[a] for a in range(p)] if p <= UNROLLED else beta
 
 
-def _predicted(rows: Grid, beta: Any, p: int, start: Lanes) -> Lanes:
-    pairs = ((side_by_side(rows, a), joined([beta[a]] * SPARE_ROWS)) for a in steps(p))
-    return sum_of_products(pairs, start)
+def _predicted(rows: Grid, beta: Any, p: int) -> Lanes:
+    """x @ beta. It is small beside the pilot's predictor, so adding that last rounds the least."""
+    pairs = ((side_by_side(rows, a), joined([beta[a]] * SPARE_ROWS)) for a in steps(p, 1))
+    return sum_of_products(pairs, side_by_side(rows, 0) * joined([beta[0]] * SPARE_ROWS))
 
 
 def linked_at(shape: Shape, rows: Grid, eta: Lanes) -> list[Lanes]:
@@ -120,7 +121,7 @@ def weights_and_residuals(shape: Shape, strip: Strip, beta: Grid, linked: Grid) 
     p, held = shape.p, _held(beta, shape.p)
     for j in loop(strip.count, step=SPARE_ROWS):
         rows = strip.copies.at(j, 0)
-        store_side_by_side(linked.at(j, 0), _predicted(rows, held, p, side_by_side(rows, p + 1)))
+        store_side_by_side(linked.at(j, 0), side_by_side(rows, p + 1) + _predicted(rows, held, p))
     for j in loop(strip.count, step=SPARE_ROWS):
         strip.fetch_next(range(min(shape.stride, UNROLLED)), j)
         rows, own = strip.copies.at(j, 0), linked.at(j, 0)
@@ -132,7 +133,7 @@ def linear_residuals(p: int, strip: Strip, beta: Grid, column: Grid) -> None:
     held = _held(beta, p)
     for j in loop(strip.count, step=SPARE_ROWS):
         rows = strip.copies.at(j, 0)
-        residuals = -_predicted(rows, held, p, -side_by_side(rows, p))
+        residuals = side_by_side(rows, p) - _predicted(rows, held, p)
         store_side_by_side(column.at(j, 0), residuals)
 
 
