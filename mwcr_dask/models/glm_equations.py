@@ -75,7 +75,6 @@ class Equations:
     @property
     def information(self) -> Array:
         """E[A]"""
-
         columns, clusters = self.columns, self.sampling.clusters
         rows, p = columns.shape
         is_plain = not self.alpha and columns.flags.f_contiguous
