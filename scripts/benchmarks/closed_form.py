@@ -24,7 +24,7 @@ from mwcr_dask.estimators import diagnostics
 
 from .workloads import ToothLoss, covariates, print_header, print_row, seconds_of
 
-_ROUNDS = 2
+_TURNS, _ROUNDS = 2, 2
 
 
 def simulated(n: int, m: int, numbers: int, family: str, sites: int = 0, seed: int = 1):
@@ -141,14 +141,19 @@ def _measure(problem: Problem, share: float, rscript: str | None) -> list[str]:
     one, two = (closed_form(formula, data, family, cores) for cores in (1, 2))
     if not (one.params.equals(two.params) and one.cov_params().equals(two.cov_params())):
         raise SystemExit(f"Two cores change the bits of {problem.name}.")
-    ours, shared = (_best(closed_form, formula, data, family, cores) for cores in (1, 2))
+    turns = []
+    for _ in range(_TURNS):  # which spreads the machine's changes of pace over all three
+        ours, shared = (_best(closed_form, formula, data, family, cores) for cores in (1, 2))
+        rounds = _ROUNDS if ours > 0.3 else 10
+        seconds, values = _fixest(rscript, formula, data, family, rounds) if rscript else (0, None)
+        turns.append((ours, shared, seconds))
+    ours, shared, seconds = np.min(turns, axis=0)
     found = []
     theirs = seconds_of(lambda: found.append(_statsmodels(formula, data, family)))
     if not (abs(found[0][one.params.index] - one.params) < 1e-3 * one.bse).all():
         raise SystemExit(f"statsmodels disagrees on {problem.name}.")
     fixest, remarks = ["", ""], []
     if rscript:
-        seconds, values = _fixest(rscript, formula, data, family, _ROUNDS if ours > 0.3 else 10)
         fixest = [f"{seconds:.3f}", f"{seconds / ours:.1f}"]
         remarks.append(f"{problem.name}: fixest agrees to {_distance(one, values):.0e} errors.")
     check = min(_share_of_check(lambda: closed_form(formula, data, family)) for _ in range(2))
@@ -157,7 +162,7 @@ def _measure(problem: Problem, share: float, rscript: str | None) -> list[str]:
     print_row(problem.name, *sizes, *times)
     if "site" in data:
         for term in ("x1", "site"):
-            seconds = seconds_of(one.marginal_effect, term)
+            seconds = _best(one.marginal_effect, term)
             remarks.append(f"marginal_effect({term!r}) takes {seconds / ours:.2f} times the fit.")
         if rscript:
             absorbed = formula.replace("+ site", "| site")
