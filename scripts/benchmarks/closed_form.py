@@ -24,7 +24,7 @@ from mwcr_dask.estimators import diagnostics
 
 from .workloads import ToothLoss, covariates, print_header, print_row, seconds_of
 
-_TURNS, _ROUNDS = 2, 2
+_ROUNDS = 2
 
 
 def simulated(n: int, m: int, numbers: int, family: str, sites: int = 0, seed: int = 1):
@@ -134,20 +134,20 @@ def _best(function: Callable[..., object], *given: object) -> float:
     return min(times + [seconds_of(function, *given) for _ in range(int(1.2 / min(times)))])
 
 
-def _measure(problem: Problem, share: float, rscript: str | None) -> list[str]:
+def _measure(problem: Problem, share: float, rscript: str | None, turns: int) -> list[str]:
     """Prints its row, and returns remarks."""
     data, family = problem.data(share), problem.family
     formula = formula_for(data)
     one, two = (closed_form(formula, data, family, cores) for cores in (1, 2))
     if not (one.params.equals(two.params) and one.cov_params().equals(two.cov_params())):
         raise SystemExit(f"Two cores change the bits of {problem.name}.")
-    turns = []
-    for _ in range(_TURNS):  # which spreads the machine's changes of pace over all three
+    times = []
+    for _ in range(turns):  # which spreads the machine's changes of pace over all three
         ours, shared = (_best(closed_form, formula, data, family, cores) for cores in (1, 2))
         rounds = _ROUNDS if ours > 0.3 else 10
         seconds, values = _fixest(rscript, formula, data, family, rounds) if rscript else (0, None)
-        turns.append((ours, shared, seconds))
-    ours, shared, seconds = np.min(turns, axis=0)
+        times.append((ours, shared, seconds))
+    ours, shared, seconds = np.min(times, axis=0)
     found = []
     theirs = seconds_of(lambda: found.append(_statsmodels(formula, data, family)))
     if not (abs(found[0][one.params.index] - one.params) < 1e-3 * one.bse).all():
@@ -158,8 +158,8 @@ def _measure(problem: Problem, share: float, rscript: str | None) -> list[str]:
         remarks.append(f"{problem.name}: fixest agrees to {_distance(one, values):.0e} errors.")
     check = min(_share_of_check(lambda: closed_form(formula, data, family)) for _ in range(2))
     sizes = [f"{size:,}" for size in (one.nobs, one.n_clusters, len(one.params))]
-    times = [f"{ours:.3f}", f"{shared:.3f}", *fixest, f"{theirs / ours:.1f}", f"{check:.0%}"]
-    print_row(problem.name, *sizes, *times)
+    cells = [f"{ours:.3f}", f"{shared:.3f}", *fixest, f"{theirs / ours:.1f}", f"{check:.0%}"]
+    print_row(problem.name, *sizes, *cells)
     if "site" in data:
         for term in ("x1", "site"):
             seconds = _best(one.marginal_effect, term)
@@ -174,11 +174,14 @@ def _measure(problem: Problem, share: float, rscript: str | None) -> list[str]:
 def add_arguments(parser) -> None:
     parser.add_argument("--rscript", help="an Rscript that has fixest")
     parser.add_argument("--share", type=float, default=1.0, help="of each problem's full size")
+    parser.add_argument("--turns", type=int, default=2, help="more suit a machine that is shared")
 
 
-def report(rscript: str | None, share: float) -> None:
+def report(rscript: str | None, share: float, turns: int) -> None:
     rscript = _with_fixest(rscript)
     ours, rivals = ["`fit`, s", "On two cores, s"], ["fixest, s", "fixest / `fit`"]
     print_header("Workload", "Rows", "n", "p", *ours, *rivals, "statsmodels / `fit`", "Check")
-    remarks = [remark for problem in _PROBLEMS for remark in _measure(problem, share, rscript)]
+    remarks = [
+        remark for problem in _PROBLEMS for remark in _measure(problem, share, rscript, turns)
+    ]
     print("", *remarks, sep="\n")

@@ -15,7 +15,7 @@ from mwcr_dask.kernels.tracing.compiler import this_cpu
 from . import rivals
 from .workloads import WORKLOADS, Workload, print_header, print_row, seconds_of
 
-_ROUNDS, _SECONDS = 2, 0.7
+_SECONDS = 0.7
 _AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
 _BUILDS, _RIVALS = ("native", "AVX2"), ("R", "statsmodels", "NumPy")
 Runner = Callable[[int], float]  # the seconds that so many outputations take
@@ -63,9 +63,10 @@ def _runners(work: Workload) -> dict[str, Runner]:
 
 def add_arguments(parser) -> None:
     parser.add_argument("--only", default="", help="the workloads whose names hold this text")
+    parser.add_argument("--turns", type=int, default=2, help="more suit a machine that is shared")
 
 
-def report(only: str) -> None:
+def report(only: str, turns: int) -> None:
     cpu = this_cpu()
     print(f"For {cpu.name}, with {cpu.lanes} lanes; statsmodels {statsmodels.__version__}.\n")
     builds = {"native": "µs"} | ({"AVX2": "µs, held to AVX2"} if cpu.lanes > 4 else {})
@@ -75,7 +76,7 @@ def report(only: str) -> None:
         counts = {name: _count_for(run, name in _BUILDS) for name, run in runners.items()}
         # Taking turns spreads the machine's changes of pace over all of them.
         rounds = [
-            {n: run(counts[n]) / counts[n] for n, run in runners.items()} for _ in range(_ROUNDS)
+            {n: run(counts[n]) / counts[n] for n, run in runners.items()} for _ in range(turns)
         ]
         each = {name: min(one[name] for one in rounds) for name in runners}
         cells = [work.name, f"{work.n}, {work.m}, {work.per_cluster}, {work.p}"]
