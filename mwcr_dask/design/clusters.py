@@ -20,6 +20,7 @@ from mwcr_dask.parallel import blocks_of, for_each
 
 TIMED = ("ar1", "unstructured")  # the working correlations that need each row's time
 MOST_WAVES = 50
+_WORTH_A_CALL = 4096  # rows of one column
 
 
 class Block(NamedTuple):
@@ -35,7 +36,9 @@ class Block(NamedTuple):
 
     def sums(self, values: Array) -> Array:
         count, rows = len(self.starts) - 1, self.starts[-1]
-        if count < 1000 or rows > 6 * count:  # flat, or reduceat would keep Python's lock
+        if count < 1000 or rows > 6 * count:  # in one dimension, or it would keep Python's lock
+            if not values.flags.c_contiguous and values.ndim == 2 and rows > _WORTH_A_CALL:
+                return np.array([np.add.reduceat(one, self.starts[:-1]) for one in values])
             starts = np.arange(0, values.size, rows)[:, None] + self.starts[:-1]
             return np.add.reduceat(values.ravel(), starts.ravel()).reshape(*values.shape[:-1], -1)
         # reduceat pays for each cluster of each column.
@@ -95,7 +98,7 @@ class Clusters:
 
     def totals_of(self, terms: Callable[[slice], Any], width: int) -> Array:
         """As `totals`, in little memory. For a slice of the rows, `terms` gives width x rows."""
-        result = np.empty((self.count, width))
+        result = np.empty((self.count, width), order="F")  # which is quicker to scale by cluster
 
         def of_block(block: Block) -> None:
             result[block.clusters] = block.sums(block.repeated(np.asarray(terms(block.rows)))).T

@@ -182,7 +182,7 @@ class Design:
             sums = self.clusters.products(self.basis.columns)
         else:
             sums = self.column_totals
-        means = sums @ self.basis.to_centred
+        means = (self.basis.to_centred.T @ sums.T).T
         means /= (self.clusters.sizes if weights is None else self.clusters.totals(weights))[
             :, None
         ]

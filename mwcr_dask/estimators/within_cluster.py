@@ -85,9 +85,9 @@ class _Means:
 def _one_step(solution: Solution, added: Widened, means: _Means) -> tuple[WithinBetween, Array]:
     """With the number of clusters that each test rests on, in effect."""
     pull = np.linalg.solve(solution.information, added.across.T)
-    changes = solution.scores @ -pull
+    changes = (-pull.T @ solution.scores.T).T  # each column in one piece, as in `added`
     changes += added.scores
-    changes = changes @ np.linalg.inv(added.own - added.across @ pull)
+    changes = (np.linalg.inv(added.own - added.across @ pull).T @ changes.T).T
     step = np.ones(len(changes)) @ changes
     within = solution.transform[means.places] @ (solution.beta - pull @ step)
     changes -= step / len(changes)

@@ -159,12 +159,17 @@ def _solution(
         sampling, weight = equations.sampling, equations.weight
         chance, clusters = sampling.row_chance, sampling.clusters
         if model.is_linear and design.weights is None and clusters.repeats is None:
-            across, own = design.column_totals.copy(), chance * clusters.sizes  # each weight is 1
+            across = design.column_totals * chance[:, None]  # each weight is 1
         else:
             across = clusters.products(equations.columns, weight, weight)
-            own = chance * clusters.products(weight[:, None], weight)[:, 0]
-        scores = chance * clusters.products(weight[:, None], equations.residual)[:, 0]
-        across *= chance[:, None]
+            across *= chance[:, None]
+        if (first := equations.columns[:, 0]).min() == first.max():  # a shift is the intercept's
+            scores, own = equations.scores[:, 0] / first[0], across[:, 0] / first[0]
+        else:
+            scores, own = (
+                chance * clusters.products(weight[:, None], factor)[:, 0]
+                for factor in (equations.residual, weight)
+            )
         return Widened.by_level(columns, scores, across, own)
 
     return GlmSolution(
