@@ -52,7 +52,7 @@ def report(clusters: int, parquet_rows: int) -> None:
         for family in ("gaussian", "binomial") if clusters else ():
             for n in (clusters, 10 * clusters):
                 rows, seconds, above = pool.submit(_from_a_frame, n, family).result()
-                print_row(family, f"{rows:,}", f"{seconds:.1f}", f"{above:.2f}")
+                print_row(family, f"{rows:,}", f"{seconds:.2f}", f"{above:.2f}")
         if parquet_rows:
             with tempfile.TemporaryDirectory() as folder:
                 formula = pool.submit(_write, folder, parquet_rows).result()

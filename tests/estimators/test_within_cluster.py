@@ -146,6 +146,18 @@ def test_one_step_is_near_the_refit(formula, data, options, monkeypatch):
     assert abs(step["within"] - refit["within"]).max() < allowed
 
 
+def test_one_step_is_the_same_when_dummies_stand_for_the_intercept(monkeypatch):
+    monkeypatch.setattr(within_cluster, "_SMALL", 0)
+    monkeypatch.setattr(within_cluster, "_ENOUGH_CLUSTERS", 0)
+    rows = clustered("binomial", n=150).assign(arm=lambda rows: rows["id"] % 2 == 0)
+    plain, dummies = (
+        pd.DataFrame(fit(formula, rows, family="binomial").to_dict()["within_cluster"])
+        for formula in ("y ~ C(arm) + x", "y ~ 0 + C(arm) + x")
+    )
+    for column in ("within", "between", "p_value"):
+        assert_close(dummies[column], plain[column], 1e-8)
+
+
 def test_collinear_means_are_left_out_and_equal_contrasts_unmarked():
     rows = clustered().assign(age=lambda rows: rows["t"] + 40 + rows["id"] % 9)
     result = fit("y ~ x + z + t + age", rows)
