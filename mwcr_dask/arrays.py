@@ -15,6 +15,11 @@ def row_blocks(rows: int, width: int) -> Iterator[slice]:
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
 
+def symmetric(lower: Array) -> Array:
+    """From the lower triangle of a matrix, or of each in a stack."""
+    return np.tril(lower) + np.tril(lower, -1).mT
+
+
 def as_run(order: NDArray[np.int64]) -> NDArray[np.int64] | slice:
     """A slice if the rows follow one another, so that taking them copies nothing."""
     is_run = (

@@ -17,7 +17,7 @@ from mwcr_dask.estimators.sums import FAILURES, PilotFit
 from mwcr_dask.kernels import codes
 from mwcr_dask.kernels.codes import BlockSums, Draws
 from mwcr_dask.kernels.outputations import sum_blocks
-from mwcr_dask.kernels.pulls import Pulls, compiled_pulls, laid_out, plain_pulls
+from mwcr_dask.kernels.pulls import BlockPulls, compiled_pulls, laid_out, plain_pulls
 from mwcr_dask.kernels.rough import starts_rough
 from mwcr_dask.kernels.tracing.compiler import aligned, may_run_kernels
 from mwcr_dask.models.base import Model, NoSolutionError, Solution
@@ -32,7 +32,7 @@ class Engine(Protocol):
     def sum_blocks(self, draws: Draws, outputations: range, block_size: int) -> BlockSums:
         """Fit `outputations`, and sum them in consecutive blocks."""
 
-    def pulls(self, blocks: BlockSums, pilot_fit: PilotFit) -> Pulls:
+    def pulls(self, blocks: BlockSums, pilot_fit: PilotFit) -> BlockPulls:
         """The blocks' totals by cluster, and each one's pull on the jackknife."""
 
 
@@ -75,7 +75,7 @@ class CompiledEngine:
     ) -> codes.BlockSums:
         return sum_blocks(self.shape, self.table, draws, outputations, block_size)
 
-    def pulls(self, blocks: BlockSums, pilot_fit: PilotFit) -> Pulls:
+    def pulls(self, blocks: BlockSums, pilot_fit: PilotFit) -> BlockPulls:
         return compiled_pulls(blocks, self.lower, pilot_fit.expected_scores)
 
 
@@ -213,7 +213,7 @@ class RefittingEngine:
             getattr(sums, name)[:] = np.tril(getattr(sums, name))
         return sums
 
-    def pulls(self, blocks: BlockSums, pilot_fit: PilotFit) -> Pulls:
+    def pulls(self, blocks: BlockSums, pilot_fit: PilotFit) -> BlockPulls:
         return plain_pulls(blocks, pilot_fit.transform, pilot_fit.expected_scores)
 
     def _terms(self, rows: NDArray[np.int64]) -> dict[str, Array]:

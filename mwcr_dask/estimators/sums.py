@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mwcr_dask.arrays import Array
+from mwcr_dask.arrays import Array, symmetric
 from mwcr_dask.kernels import codes
-from mwcr_dask.kernels.pulls import Pulls
-from mwcr_dask.variances.estimates import Estimates, symmetric
+from mwcr_dask.kernels.pulls import BlockPulls
+from mwcr_dask.variances.estimates import Estimates
 from mwcr_dask.variances.influence import FULL_LEVERAGE_SHARE, diagonal, jackknife
 from mwcr_dask.variances.leverage import Leverage
 from mwcr_dask.variances.registry import Averages, covariances_of_draws
@@ -41,7 +41,7 @@ def centred(by_block: Array, counts: Array) -> Array:
     return by_block - counts[:, None] * (by_block.sum(axis=0) / max(counts.sum(), 1.0))
 
 
-def deviations(blocks: codes.BlockSums, pulls: Pulls, transform: Array) -> Array:
+def deviations(blocks: codes.BlockSums, pulls: BlockPulls, transform: Array) -> Array:
     """Each block's pull on each quantity, by coefficient."""
     p, counts = len(transform), blocks.counts
     fitted, tried = counts[:, codes.FITTED], counts[:, : codes.FULL_LEVERAGE].sum(axis=1)

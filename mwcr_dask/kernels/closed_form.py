@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mwcr_dask.arrays import Array
+from mwcr_dask.arrays import Array, symmetric
 from mwcr_dask.kernels.algebra import (
     clear,
     copy,
@@ -45,7 +45,7 @@ from mwcr_dask.kernels.tracing.lanes import (
 from mwcr_dask.kernels.tracing.listing import listing
 from mwcr_dask.kernels.tracing.memory import Grid, read_each, scratch
 
-_MOST_TERMS = 32
+_MOST_TERMS = 32  # a wider model's degrees of freedom leave out pulls, as these sums do not
 _LEAST_ROWS, _LEAST_CLUSTERS = 50_000, 1000  # with fewer, NumPy is done before LLVM has begun
 _LEAST_DETERMINANT = 1e-4  # of I - H, and so at most its least eigenvalue
 
@@ -62,10 +62,6 @@ def _strip(columns: int) -> Grid:
 def _add_lanes(target: Grid, source: Grid, cells: Index) -> None:
     for cell in loop(cells):
         add_across(target.at(cell), [source[cell]])
-
-
-def _mirrored(lower: Array) -> Array:
-    return lower + np.tril(lower, -1).mT
 
 
 class _Rows(NamedTuple):
@@ -97,7 +93,7 @@ def scaled_gram(columns: Array, rows: slice, factors: Array) -> Array:
     count, gram = len(factors) - len(factors) % cpu.lanes, np.zeros((p, p))
     kernel(sum_gram, p, cpu)(_Rows(columns.T, apart, int(rows.start), factors, count, gram))
     rest = columns[rows][count:] * factors[count:, None]
-    return _mirrored(gram) + rest.T @ rest
+    return symmetric(gram) + rest.T @ rest
 
 
 class _Clusters(NamedTuple):
@@ -229,4 +225,4 @@ def leverages(
     if sums[-1]:
         return None
     found = sums[:-1].reshape(q, 2 + p * p)
-    return Leverages(changes, found[:, 0], found[:, 1], _mirrored(found[:, 2:].reshape(q, p, p)))
+    return Leverages(changes, found[:, 0], found[:, 1], symmetric(found[:, 2:].reshape(q, p, p)))

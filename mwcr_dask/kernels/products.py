@@ -5,7 +5,7 @@ Every sum takes its terms in order, so its bits do not depend on the size of a t
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from mwcr_dask.kernels.tracing.flow import UNROLLED, Variable, loop, steps
 from mwcr_dask.kernels.tracing.lanes import (
@@ -145,7 +145,7 @@ def multiply_rows(
 
 
 def times_unit_triangle(
-    lower: Grid, rows: list[Any], size: int, transposed: bool = False
+    lower: Grid, rows: list[Grid], size: int, transposed: bool = False
 ) -> Iterator[tuple[int, list[Lanes]]]:
     """Each place a, with (U row)[a] or (U' row)[a] of each row. U has 1 on its diagonal.
 

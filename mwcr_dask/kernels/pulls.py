@@ -4,7 +4,7 @@ A jackknife variance is the sum over clusters of a mean change squared. So a blo
 its own changes times that mean, both as coefficients.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +27,7 @@ _GROUP = _WIDTH * _VECTORS
 _STRIP_NUMBERS = 96
 
 
-class Pulls(NamedTuple):
+class BlockPulls(NamedTuple):
     """The chunk's totals, which are p x n, and blocks x p products that are not yet centred."""
 
     changes: Array
@@ -92,7 +92,7 @@ def _add_products(p: int, given: _Arguments, cluster: Index, first: Index) -> No
         place = (block * given.n + cluster) * p
         own = [one.at(place) for one in (given.changes, given.control_changes)]
         changes, controls = _as_coefficients(p, given.lower, first, own)
-        pairs: list[Any] = [(changes, plain), (changes, reduced), (controls, reduced)]
+        pairs = [(changes, plain), (changes, reduced), (controls, reduced)]
         products = given.products.at(block * (3 * _whole_groups(p)) + first)
         for kind, pair in enumerate(pairs):
             row = products.at(kind * _whole_groups(p)).viewed(_WIDTH)
@@ -121,7 +121,7 @@ def _shares(blocks: codes.BlockSums) -> tuple[float, float]:
     return 1 / max(counts[codes.FITTED], 1.0), 1 / counts[: codes.FULL_LEVERAGE].sum()
 
 
-def plain_pulls(blocks: codes.BlockSums, transform: Array, expected: Array) -> Pulls:
+def plain_pulls(blocks: codes.BlockSums, transform: Array, expected: Array) -> BlockPulls:
     """In NumPy. `expected` is p x n: the means of the clusters' terms of the control variate."""
     per_fitted, per_tried = _shares(blocks)
     total, control_total = blocks.changes.sum(axis=0), blocks.control_changes.sum(axis=0)
@@ -129,7 +129,7 @@ def plain_pulls(blocks: codes.BlockSums, transform: Array, expected: Array) -> P
     reduced = plain + transform @ (expected - control_total * per_tried)
     changes, controls = transform @ blocks.changes, transform @ blocks.control_changes
     pairs = (changes, plain), (changes, reduced), (controls, reduced)
-    return Pulls(total, control_total, *(np.vecdot(*pair) for pair in pairs))
+    return BlockPulls(total, control_total, *(np.vecdot(*pair) for pair in pairs))
 
 
 def laid_out(transform: Array) -> Array:
@@ -141,7 +141,7 @@ def laid_out(transform: Array) -> Array:
     return lower
 
 
-def compiled_pulls(blocks: codes.BlockSums, lower: Array, expected: Array) -> Pulls:
+def compiled_pulls(blocks: codes.BlockSums, lower: Array, expected: Array) -> BlockPulls:
     count, p, n = blocks.changes.shape
     products = aligned(count * 3 * _whole_groups(p)).reshape(count, 3, -1)
     products[:] = 0.0
@@ -149,4 +149,4 @@ def compiled_pulls(blocks: codes.BlockSums, lower: Array, expected: Array) -> Pu
     arrays = blocks.changes.mT, blocks.control_changes.mT, expected, lower
     given = _Arguments(*arrays, n, count, *_shares(blocks), *totals, products)
     kernel(sum_pulls, p, this_cpu())(given)
-    return Pulls(totals[0].T, totals[1].T, *products[:, :, :p].swapaxes(0, 1))
+    return BlockPulls(totals[0].T, totals[1].T, *products[:, :, :p].swapaxes(0, 1))

@@ -24,9 +24,8 @@ class SingleRows:
         """A^-1 is root' root."""
         self.shape, self.given, self.fitted = batch.shape, batch.given, fitted
         p = self.shape.p
-        unit = scratch(
-            p, p
-        )  # U, with D on its diagonal. For a failed fit it is 0, like the changes.
+        # U, with D on its diagonal. For a failed fit it is 0, like the changes.
+        unit = scratch(p, p)
         for a in loop(p):
             unit[a, a] = where(fitted, root[a, a] * root[a, a], 0.0)
             for b in loop(a):

@@ -6,7 +6,6 @@ The correlation is estimated as the kernels estimate it, which makes this their 
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -198,16 +197,15 @@ def _start(design: Design, model: Glm) -> tuple[Array, Array]:
     if offset is not None:
         level -= offset.max() if model.link == "log" else offset.min()
 
-    def projected(is_level: bool, rows: slice) -> Array:
-        target = (
-            np.full_like(y[rows], level) if is_level else model.starting_eta(y[rows], mean, size)
-        )
-        if offset is not None and not is_level:
-            target = target - offset[rows]
-        return np.einsum("j,ja->a", target, columns[rows])
+    def from_outcomes(rows: slice) -> Array:
+        eta = model.starting_eta(y[rows], mean, size)
+        return np.einsum("j,ja->a", eta if offset is None else eta - offset[rows], columns[rows])
 
-    for is_level in (False, True):
-        beta = total(partial(projected, is_level), blocks_of(*columns.shape))
+    def from_level(rows: slice) -> Array:
+        return np.einsum("j,ja->a", np.full_like(y[rows], level), columns[rows])
+
+    for guess in (from_outcomes, from_level):
+        beta = total(guess, blocks_of(*columns.shape))
         if np.isfinite((rows := model.weighted_rows(beta, design))[2]).all():
             return beta, rows
     raise NoSolutionError(

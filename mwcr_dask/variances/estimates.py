@@ -10,10 +10,6 @@ from mwcr_dask.variances.leverage import Leverage
 from mwcr_dask.variances.registry import VARIANCES, Sample
 
 
-def symmetric(lower: Array) -> Array:
-    return np.tril(lower) + np.tril(lower, -1).T
-
-
 def errors_from(variances: Array) -> Array:
     return np.sqrt(np.where(variances >= 0, variances, np.nan))
 
